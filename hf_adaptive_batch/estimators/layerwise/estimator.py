@@ -1,0 +1,165 @@
+"""The estimator around the tracer, with its self-check."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ...tensors import row_squared_norms
+from ..base import (
+    CannotMeasure,
+    Estimator,
+    Objective,
+    Share,
+    call_with,
+    detached_parameters,
+    evaluation_mode,
+    trainable_parameters,
+)
+from ..batch_norm import fixed_batch_norm
+from ..func import FuncEstimator
+from ..sums import Gradient, GradientSums
+from .ledger import DotLedger, Ledger, NormLedger
+from .tracer import Tracer
+
+# An odd prime, so that few other axes pass for the batch's.
+CHECKED_ROWS = 3
+
+
+class LayerwiseEstimator(Estimator):
+    """A compiled model cannot be traced as it trains, so it is measured in an eager pass of its own."""
+
+    name = "layerwise"
+
+    def __init__(self, objective: Objective, watches_training: bool = True) -> None:
+        super().__init__(objective)
+        self.watches_training = watches_training
+        self._verified_rows = 0
+        self._verified_routes: dict[str, set[tuple[str, str]]] = {}
+
+    @property
+    def _device(self) -> torch.device:
+        return next(self.objective.model.parameters()).device
+
+    @contextmanager
+    def watch(self, share: Share, sums: GradientSums) -> Iterator[Callable[[Tensor], None]]:
+        parameters = trainable_parameters(self.objective.model)
+        norms = self._norm_ledger(share, sums)
+        dots = DotLedger(share.samples, self._device) if sums.dots_at_once else None
+        tracer = Tracer(self.objective.model, parameters, share.samples, [norms, dots] if dots else [norms])
+        tracer.guarded(share.require_rows_are_samples)
+        reached: set[str] = set()
+
+        def on_gradient(name: str, parameter: Tensor) -> None:
+            if parameter.grad is not None:
+                reached.add(name)
+                if dots:
+                    tracer.guarded(dots.release, name, parameter.grad)
+
+        with ExitStack() as stack:
+            for name, parameter in parameters.items():
+                stack.enter_context(parameter.register_post_accumulate_grad_hook(partial(on_gradient, name)))
+            yield stack.enter_context(tracer.tracing())
+        tracer.guarded(self._require_verified_routes, tracer, share, reached)
+        tracer.guarded(lambda: sums.add_norms(norms.total()))
+        if dots:
+            sums.add_dots(dots.total)
+        sums.failure = sums.failure or tracer.failure
+
+    def measure(self, share: Share, sums: GradientSums) -> None:
+        norms = self._norm_ledger(share, sums)
+        tracer, gradient = self._own_pass(share, [norms], needs_gradient=True)
+        self._require_verified_routes(tracer, share, set(gradient))
+        sums.add_norms(norms.total())
+        for name, value in gradient.items():
+            sums.add_gradient(name, value)
+
+    def project(self, share: Share, gradient: Gradient, sums: GradientSums) -> None:
+        dots = DotLedger(share.samples, self._device, gradient)
+        self._own_pass(share, [dots])
+        sums.add_dots(dots.total)
+
+    def _norm_ledger(self, share: Share, sums: GradientSums) -> NormLedger:
+        return NormLedger(share.samples, self._device, sums if sums.needs_coordinates else None)
+
+    def _own_pass(
+        self, share: Share, ledgers: Sequence[Ledger], needs_gradient: bool = False
+    ) -> tuple[Tracer, Gradient]:
+        share.require_rows_are_samples()
+        model = self.objective.model
+        parameters = detached_parameters(model)
+
+        def run() -> Tracer:
+            tracer = Tracer(model, parameters, share.samples, ledgers)
+            with tracer.tracing() as before_backward:
+                loss = share.weight * self.objective.loss(share.inputs, share.num_items)
+                before_backward(loss)
+                if tracer.failure is None:
+                    loss.backward(inputs=None if needs_gradient or tracer.is_reentrant else [tracer.anchor])
+            return tracer
+
+        with self.objective.isolated():
+            if share.random_state is not None:
+                share.random_state.restore()
+            tracer = call_with(model, parameters, run)
+        if tracer.failure is not None:
+            raise CannotMeasure(tracer.failure)
+        return tracer, {name: p.grad.to_dense() for name, p in parameters.items() if p.grad is not None}
+
+    def _require_verified_routes(self, tracer: Tracer, share: Share, reached: set[str]) -> None:
+        """Catch an axis that only happens to be as long as the batch, and was taken for it."""
+        if unseen := reached - tracer.routes.keys():
+            raise CannotMeasure(f"`{min(unseen)}` is used in a way that cannot be followed")
+        if share.samples == 1:
+            return
+        if self._verified_rows < 2:
+            raise CannotMeasure("its self-check has not yet had two samples to tell apart")
+        for name, routes in tracer.routes.items():
+            if not routes <= self._verified_routes.get(name, routes):
+                raise CannotMeasure(f"`{name}` is not used the way it was in the self-check")
+
+    def verify(self, share: Share) -> None:
+        """
+        Compare a few rows with their one-at-a-time gradients, parameter by parameter, with randomness and batch
+        statistics frozen. It runs again only when more rows are at hand than it has had.
+        """
+        rows = (share.row_fractions(share.inputs) > 0).nonzero().flatten()[:CHECKED_ROWS].tolist()
+        if len(rows) <= self._verified_rows:
+            return
+        model, share = self.objective.model, replace(share.select(rows), weight=share.weight or 1.0, random_state=None)
+        norms = NormLedger(share.samples, self._device)
+        with evaluation_mode(model), fixed_batch_norm(model):
+            tracer, _ = self._own_pass(share, [norms])
+            norms.total()
+            expected = [
+                {name: row_squared_norms(value)[0].to(self._device) for name, value in gradient.items()}
+                for _, gradient in FuncEstimator(self.objective, vectorises=False).per_sample_gradients(share)
+            ]
+        if not _agrees(norms.by_parameter, expected, tracer.precision):
+            return
+        # Checkpointing and fused losses are often on in training mode only. Let them fail here, not in a real step.
+        in_training, _ = self._own_pass(share, [NormLedger(share.samples, self._device)])
+        self._verified_rows = len(rows)
+        self._verified_routes = {name: routes | in_training.routes[name] for name, routes in tracer.routes.items()}
+
+
+def _agrees(found: dict[str, Tensor], expected: list[dict[str, Tensor]], precision: float) -> bool:
+    """Raises if the norms differ. False if the batch proves nothing, because its gradient is zero or not finite."""
+    names = sorted({*found, *(name for row in expected for name in row)})
+    if not names:
+        return False
+    zero = next(iter([*found.values(), *(value for row in expected for value in row.values())])).new_zeros(())
+    reference = torch.stack([torch.stack([row.get(name, zero) for row in expected]) for name in names]).cpu()
+    measured = torch.stack([found.get(name, zero.expand(len(expected))) for name in names]).cpu()
+    total = reference.sum(0)
+    if not total.isfinite().all() or not total.any():
+        return False
+    # A gradient that is zero but for rounding, like that of an attention key's bias, must not fail the check.
+    excess = (measured - reference).abs() - precision * (reference + 0.01 * total.mean())
+    if not (excess <= 0).all():
+        worst = names[int(excess.nan_to_num(torch.inf).amax(1).argmax())]
+        raise CannotMeasure(f"its per-sample gradients of `{worst}` differ from one-at-a-time gradients")
+    return True

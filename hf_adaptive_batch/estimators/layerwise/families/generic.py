@@ -1,0 +1,45 @@
+"""Any other operation: `torch.func` on that operation alone."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..calls import Call
+from ..terms import Term
+
+
+@dataclass
+class Recomputed(Term):
+    """`grad` is (samples, rows of a sample, ...)."""
+
+    grad: Tensor
+    call: Call
+    position: int
+    batched: list[int]
+
+    @property
+    def shape(self) -> Sequence[int]:
+        return self.call.leaves[self.position].shape
+
+    @property
+    def scratch(self) -> int:
+        return super().scratch + 2 * self.grad[0].numel()
+
+    def dense(self, samples: slice) -> Tensor:
+        # Autocast is off by now, so bring the operands to the precision that the result was computed in.
+        floats = {at: leaf.to(self.grad.dtype) for at, leaf in self.call.tensors.items() if leaf.is_floating_point()}
+        call = self.call.with_leaves(floats)
+
+        def of_one_sample(inputs: dict[int, Tensor], grad: Tensor) -> Tensor:
+            def run(shared: Tensor) -> Tensor:
+                return call.with_leaves(inputs | {self.position: shared}).run()
+
+            return torch.func.vjp(run, call.leaves[self.position])[1](grad)[0]
+
+        inputs = {at: call.leaves[at].unflatten(0, (len(self.grad), -1))[samples] for at in self.batched}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="There is a performance drop")
+            return torch.func.vmap(of_one_sample)(inputs, self.grad[samples])

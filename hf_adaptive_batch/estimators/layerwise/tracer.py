@@ -1,0 +1,277 @@
+"""Follows a forward pass to the operations in which parameters meet samples, and taps their gradients."""
+
+import weakref
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
+
+from ...memory import is_out_of_memory
+from ..base import CannotMeasure
+from ..measurement import describe
+from . import broadcasting
+from .calls import Call, name_of
+from .families import term_for
+from .ledger import Ledger
+from .shared import Derived, Parameter, Shared
+from .taps import tap, untapped_nodes
+from .terms import Dense, Term
+
+# These take only the dtype, device or shape of a second tensor.
+_ONLY_FIRST_COUNTS = {"to", "type_as", "view_as", "reshape_as", "expand_as"}
+_FACTORY_METHODS = {"new_zeros", "new_ones", "new_full", "new_empty", "new_tensor"}
+_NO_GRADIENT = {"detach", "data", "grad", "zeros_like", "ones_like", "empty_like", "full_like", *_FACTORY_METHODS}
+
+
+class Tracer(TorchFunctionMode):
+    """
+    Sorts tensors into three kinds. *Shared* ones come from trainable parameters and no sample, *constant* ones from
+    neither, and all others hold samples along their first axis, each sample's rows together.
+
+    The tracer never changes a value and never stops the training: it notes its first `failure` and gives up.
+    """
+
+    def __init__(
+        self, model: nn.Module, parameters: dict[str, Tensor], samples: int, ledgers: Sequence[Ledger]
+    ) -> None:
+        super().__init__()
+        self.failure: str | None = None
+        self.anchor = torch.zeros((), requires_grad=True)
+        self.is_reentrant = False
+        # How each parameter met the samples: directly or in a derived tensor, and in which operation.
+        self.routes: defaultdict[str, set[tuple[str, str]]] = defaultdict(set)
+        self._model = model
+        self._parameters = parameters
+        self._samples = samples
+        self._ledgers = ledgers
+        self._in_backward = False
+        self._saw_saved_tensor_hooks = False
+        self.precision = 1e-3  # how far rounding alone may move a squared norm
+        # By id, with None for a constant. The weak reference guards against an id that is used again.
+        self._sample_free: dict[int, tuple[weakref.ref[Tensor], Shared | None]] = {}
+        for tensor in (*model.parameters(), *model.buffers()):
+            self._mark(tensor, None)
+        for name, parameter in parameters.items():
+            self._mark(parameter, Parameter(name))
+
+    @contextmanager
+    def tracing(self) -> Iterator[Callable[[Tensor], None]]:
+        """Surround a forward and a backward pass. Call what this yields in between, with the loss."""
+        with ExitStack() as stack:
+
+            def before_backward(loss: Tensor) -> None:
+                self._in_backward = True
+                if self._check_coverage(loss):
+                    self._follow_recomputation(stack)
+
+            stack.enter_context(self)
+            stack.callback(self._sample_free.clear)
+            yield before_backward
+
+    def guarded(self, action: Callable[..., None], *args: Any) -> None:
+        if self.failure is None:
+            try:
+                action(*args)
+            except Exception as error:
+                if is_out_of_memory(error):
+                    raise
+                self.failure = describe(error)
+
+    def _check_coverage(self, loss: Tensor) -> bool:
+        """Note a parameter that was used unseen. Returns whether the backward pass may run layers again."""
+        names = {parameter: name for name, parameter in self._parameters.items()}
+        for node in untapped_nodes(loss):
+            self.is_reentrant |= "Checkpoint" in node.name()
+            if (name := names.get(getattr(node, "variable", None))) is not None:  # type: ignore[arg-type]
+                self._fail(f"`{name}` is used in a way that cannot be followed")
+        return self.is_reentrant or self._saw_saved_tensor_hooks
+
+    def _follow_recomputation(self, stack: ExitStack) -> None:
+        """torch leaves this mode for the backward pass, so enter it again in each layer that is recomputed."""
+        entered: list[bool] = []
+
+        def enter(*_: Any) -> None:
+            entered.append(self not in _get_current_function_mode_stack())
+            if entered[-1]:
+                self.__enter__()
+
+        def leave(*_: Any) -> None:
+            if entered and entered.pop():
+                self.__exit__(None, None, None)
+
+        for module in self._model.modules():
+            stack.enter_context(module.register_forward_pre_hook(enter, prepend=True))
+            stack.enter_context(module.register_forward_hook(leave, always_call=True))
+
+    def _fail(self, reason: str) -> None:
+        self.failure = self.failure or reason
+
+    def _mark(self, tensor: Tensor, source: Shared | None) -> None:
+        self._sample_free[id(tensor)] = (weakref.ref(tensor), source)
+
+    def _is_sample_free(self, tensor: Tensor) -> bool:
+        entry = self._sample_free.get(id(tensor))
+        # A constant that has come to require a gradient was written to through a view.
+        return entry is not None and entry[0]() is tensor and not (entry[1] is None and tensor.requires_grad)
+
+    def _source(self, tensor: Tensor) -> Shared | None:
+        return self._sample_free[id(tensor)][1] if self._is_sample_free(tensor) else None
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        tensors = list(_tensors_in((*args, *kwargs.values())))
+        if tensors and not any(map(self._is_sample_free, tensors)):
+            return func(*args, **kwargs)
+        name = name_of(func)
+        if name in _ONLY_FIRST_COUNTS:
+            tensors = tensors[:1]
+        has_samples = not all(map(self._is_sample_free, tensors))
+        if name in _NO_GRADIENT or not any(map(self._source, tensors)):
+            result = func(*args, **kwargs)
+            self._mark_constants(name, args, result, has_samples, is_factory=not tensors or name in _FACTORY_METHODS)
+            return result
+        call = Call.of(func, args, kwargs)
+        if has_samples:
+            return self._meet_samples(call)
+        return self._derive(call)
+
+    def _mark_constants(
+        self, name: str, args: tuple[Any, ...], result: Any, has_samples: bool, is_factory: bool
+    ) -> None:
+        for tensor in _tensors_in([args[0] if name == "__setitem__" else result]):
+            has_sample_axis = tensor.dim() > 1 and len(tensor) == self._samples > 1
+            if has_samples or (has_sample_axis and (is_factory or broadcasting.is_tiled(name, args, tensor))):
+                self._sample_free.pop(id(tensor), None)
+            elif not self._is_sample_free(tensor):
+                self._mark(tensor, None)
+
+    def _derive(self, call: Call) -> Any:
+        """A call on shared tensors and constants alone."""
+        operands = {at: tensor for at, tensor in call.tensors.items() if self._is_sample_free(tensor)}
+        sources = {at: source for at, tensor in operands.items() if (source := self._source(tensor))}
+        if call.name in _ONLY_FIRST_COUNTS:
+            sources = {0: sources[0]}
+        result = call.run()
+        if isinstance(result, Tensor) and broadcasting.is_tiled(call.name, call.leaves, result):
+            if len(result) == self._samples > 1:
+                return self._tap_expanded(result, call.leaves[0], sources[0], call.name)
+        elif call.name == "__setitem__" or (call.name.endswith("_") and not call.name.endswith("__")):
+            if call.name != "requires_grad_" and torch.is_grad_enabled():
+                self._fail(f"`{call.name}` changes a tensor of parameters in place")
+            return result
+        detached = None
+        for index, tensor in enumerate(_tensors_in([result])):
+            if any(tensor is operand for operand in operands.values()):
+                continue
+            if not tensor.is_floating_point():
+                self._mark(tensor, None)
+                continue
+            detached = detached or call.with_leaves({at: value.detach() for at, value in call.tensors.items()})
+            self._mark(tensor, Derived(detached, sources, None if tensor is result else index))
+        return result
+
+    def _meet_samples(self, call: Call) -> Any:
+        sources = {at: source for at, tensor in call.tensors.items() if (source := self._source(tensor))}
+        if (shape := broadcasting.broadcast_shape(call, sources)) is not None:
+            return self._meet_by_broadcast(call, sources, shape)
+        result = call.run()
+        if not isinstance(result, Tensor) or not result.is_floating_point():
+            return result  # if a gradient flows through this, the coverage check finds it
+        batched = [at for at, tensor in call.tensors.items() if not self._is_sample_free(tensor) and tensor.dim()]
+        holders = [result, *(call.leaves[at] for at in batched)]
+        if any(result is tensor for tensor in call.tensors.values()) or not batched:
+            self._fail(f"`{call.name}` on {_first_name(sources)} cannot be followed")
+        elif all(self._has_sample_axis(tensor.shape, sources) for tensor in holders):
+            self._expect(sources.values(), call.name)
+            if result.requires_grad:
+                detached = {at: None if at in batched else tensor.detach() for at, tensor in call.tensors.items()}
+                listener = partial(self.guarded, self._on_output_gradient, call.with_leaves(detached), sources, batched)
+                upstream = [tensor for at, tensor in call.tensors.items() if at not in sources]
+                return self._tap(result, listener, holders[1:], upstream)
+        return result
+
+    def _on_output_gradient(
+        self, call: Call, sources: dict[int, Shared], batched: list[int], grad: Tensor, saved: Sequence[Tensor]
+    ) -> None:
+        call = call.with_leaves(dict(zip(batched, saved, strict=True)))
+        grad = _safe_from_overflow(grad)
+        for at, source in sources.items():
+            self._book(source, term_for(call, grad, self._samples, at, batched))
+
+    def _meet_by_broadcast(self, call: Call, sources: dict[int, Shared], shape: torch.Size) -> Any:
+        """Do the broadcast ahead of the call, so that the gradient is seen before it is summed over the samples."""
+        expanded = {}
+        if self._has_sample_axis(shape, sources):
+            for at, source in sources.items():
+                operand = call.leaves[at]
+                full = broadcasting.expand_operand(call, operand, shape)
+                expanded[at] = self._tap_expanded(full, operand, source, "broadcast")
+        return call.with_leaves(expanded).run()
+
+    def _tap_expanded(self, expanded: Tensor, operand: Tensor, source: Shared, operation: str) -> Tensor:
+        if expanded.dim() == operand.dim() and len(operand) > 1 and self._samples > 1:
+            self._fail(f"{_first_name({0: source})} takes part in a tensor whose rows cannot be told from samples")
+        self._expect([source], operation)
+        if not expanded.requires_grad:
+            return expanded
+        return self._tap(expanded, partial(self.guarded, self._on_expanded_gradient, source, operand.shape), [], [])
+
+    def _on_expanded_gradient(self, source: Shared, shape: torch.Size, grad: Tensor, saved: Sequence[Tensor]) -> None:
+        by_sample = _safe_from_overflow(grad).unflatten(0, (self._samples, -1))
+        summed = by_sample.sum_to_size(self._samples, *[1] * (grad.dim() - len(shape)), *shape)
+        self._book(source, Dense(summed.reshape(self._samples, *shape)))
+
+    def _tap(self, tensor: Tensor, listener: Any, saved: Sequence[Tensor], upstream: Sequence[Tensor]) -> Tensor:
+        self._saw_saved_tensor_hooks |= torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+        if tensor.element_size() < 4:
+            self.precision = 0.15
+        elif tensor.device.type != "cpu":  # float32 may be computed as TF32
+            self.precision = max(self.precision, 0.02)
+        return tap(tensor, self.anchor, listener, saved, upstream)
+
+    def _has_sample_axis(self, shape: torch.Size, sources: dict[int, Shared]) -> bool:
+        if self._samples == 1 and shape:
+            return True
+        if len(shape) == 0 or shape[0] % self._samples:
+            self._fail(f"{_first_name(sources)} meets a tensor whose first axis does not run over the samples")
+            return False
+        return True
+
+    def _expect(self, sources: Iterable[Shared], operation: str) -> None:
+        if self._in_backward:  # a checkpointed layer, which was counted when it first ran
+            return
+        for source in sources:
+            for name in source.parameter_names():
+                self.routes[name].add((type(source).__name__, operation))
+                for ledger in self._ledgers:
+                    ledger.expect(name)
+
+    def _book(self, source: Shared, term: Term) -> None:
+        for name, pulled in source.pull_back(term):
+            if tuple(pulled.shape) != self._parameters[name].shape:
+                raise CannotMeasure(f"a gradient of shape {tuple(pulled.shape)} reached `{name}`")
+            for ledger in self._ledgers:
+                ledger.add(name, pulled)
+
+
+def _tensors_in(values: Iterable[Any]) -> Iterator[Tensor]:
+    for value in values:
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, (tuple, list)):
+            yield from _tensors_in(value)
+
+
+def _first_name(sources: dict[int, Shared]) -> str:
+    return f"`{next(next(iter(sources.values())).parameter_names())}`"
+
+
+def _safe_from_overflow(grad: Tensor) -> Tensor:
+    return grad.float() if grad.dtype == torch.float16 else grad

@@ -1,0 +1,32 @@
+"""The library's voice, inside transformers' logging."""
+
+import logging
+
+from transformers.utils.logging import get_logger, get_verbosity
+
+logger = get_logger("transformers.hf_adaptive_batch")
+
+
+class Messages:
+    """Speaks for one run, on its main process."""
+
+    def __init__(self, is_main_process: bool, log_level_is_default: bool) -> None:
+        self._speaks = is_main_process
+        self._warned: set[str] = set()
+        # A changed batch size is news even at transformers' default level. `log_level="warning"` hides it.
+        self._always_informs = log_level_is_default and get_verbosity() == logging.WARNING
+
+    def info(self, text: str) -> None:
+        if not self._speaks:
+            return
+        level = logger.level
+        if self._always_informs and level == logging.NOTSET:
+            logger.setLevel(logging.INFO)
+        logger.info("Adaptive batch: %s", text)
+        logger.setLevel(level)
+
+    def warn(self, topic: str, text: str) -> None:
+        """Warn once per topic."""
+        if self._speaks and topic not in self._warned:
+            self._warned.add(topic)
+            logger.warning("Adaptive batch: %s", text)

@@ -1,0 +1,189 @@
+"""One try at an optimizer step: its micro-batches through the Trainer's own `training_step`, and its test."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from copy import copy
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves
+from transformers import Trainer
+
+from ..data.collation import MicroBatch
+from ..data.feed import Feed
+from ..estimators.base import CannotMeasure, Estimator, Share
+from ..estimators.measurement import Measurement
+from ..estimators.selection import EstimatorSelection
+from ..patching import patched
+from ..plan import Planner, StepPlan
+from ..rng import RandomState
+from ..rows import as_plain
+from ..rules import Statistics
+from .calibration import Calibration
+from .engines import Engine
+from .support import unsupported
+from .throughput import Throughput
+from .weighting import BatchReader, Piece, Weighting, read_pieces
+
+# A test that passes over the step again keeps this much of its inputs, and fetches them anew beyond that.
+_HELD_INPUT_BYTES = 2**25
+
+
+@dataclass(frozen=True)
+class StepTools:
+    """What every step of a run works with."""
+
+    trainer: Trainer
+    training_step: Callable[..., Tensor]
+    read_batches: BatchReader
+    engine: Engine
+    planner: Planner
+    feed: Feed
+    calibration: Calibration
+    selection: EstimatorSelection | None  # None under a fixed schedule
+
+
+class Attempt:
+    """One try at a step. It changes nothing but the gradients, the buffers and the random state."""
+
+    def __init__(self, tools: StepTools, plan: StepPlan, micro_batches: Iterator[MicroBatch]) -> None:
+        self.plan = plan
+        self.remaining = plan.rounds
+        self.lengths: set[int] = set()
+        self.statistics: Statistics | None = None
+        self.throughput = Throughput(tools.trainer)
+        self._tools = tools
+        self._pieces = self._read(micro_batches)
+        self._weighting: Weighting | None = None
+        self._measurement: Measurement | None = None
+        self._shares: list[Share] = []
+        self._held_bytes = 0
+        self._loss_scale = 1.0
+
+    def _read(self, micro_batches: Iterator[MicroBatch]) -> Iterator[Piece]:
+        def read(batches: list[MicroBatch]) -> list[Piece]:
+            self.lengths.update(*(batch.lengths for batch in batches))
+            return read_pieces(batches, self._tools.read_batches, self._tools.trainer.args.device)
+
+        if self.plan.is_stock:
+            return iter(read(list(micro_batches)))
+        return (read([batch])[0] for batch in micro_batches)
+
+    def first_piece(self) -> Piece:
+        first = next(self._pieces)
+        self._pieces = chain([first], self._pieces)
+        return first
+
+    def share_of(self, piece: Piece) -> Share:
+        calibration = self._tools.calibration
+        divisor = (self._accumulation_steps if calibration.divides else 1) * self._tools.engine.backward_divisor()
+        weight = piece.factor * self._loss_scale / divisor
+        return Share(piece.inputs, piece.samples, piece.num_items, weight, calibration.unit.row_fractions)
+
+    @property
+    def _accumulation_steps(self) -> int:
+        return self.plan.rounds if self.plan.is_stock else self._tools.calibration.accumulation_steps
+
+    def begin(self, measures: bool) -> None:
+        tools, plan = self._tools, self.plan
+        self._pieces = self._weighed(self._pieces)
+        if measures and tools.selection is not None and plan.size > 1:
+            self._loss_scale = tools.engine.loss_scale()
+            self._measurement = self._measurement_by(tools.selection.for_step(plan.groups))
+
+    def _weighed(self, pieces: Iterator[Piece]) -> Iterator[Piece]:
+        if self.plan.is_stock:
+            return pieces
+        calibration, engine = self._tools.calibration, self._tools.engine
+        self._weighting = Weighting(
+            self.plan, pieces, calibration.unit, calibration.scale, engine.processes, engine.steps_in_backward
+        )
+        return self._weighting.pieces
+
+    def _measurement_by(self, estimator: Estimator) -> Measurement:
+        rule = self._tools.planner.policy.rule
+        assert rule is not None
+        return Measurement(estimator, rule, self._tools.engine.processes, self.plan.size, self.plan.groups)
+
+    def train_next(self) -> Tensor:
+        """Forward and backward through the next micro-batch. Returns its part of the loss."""
+        trainer, piece = self._tools.trainer, next(self._pieces)
+        self.remaining -= 1
+        trainer.current_gradient_accumulation_steps = self._accumulation_steps
+        with self._tools.engine.micro_step(is_last=not self.remaining):
+            if self.plan.is_stock and self._measurement is None:
+                loss = self._tools.training_step(trainer.model_wrapped, copy(piece.inputs), piece.num_items)
+            else:
+                loss = self._train_weighed_and_watched(piece)
+        if piece.samples:
+            self.throughput.add(piece.inputs)
+        return loss
+
+    def _train_weighed_and_watched(self, piece: Piece) -> Tensor:
+        trainer = self._tools.trainer
+        backward, calls = trainer.accelerator.backward, 0
+        before_backward: Callable[[Tensor], None] | None = None
+
+        def weighed_backward(loss: Tensor, **kwargs: Any) -> None:
+            nonlocal calls
+            calls += 1
+            if before_backward is not None:
+                before_backward(loss)
+            backward(loss if piece.factor == 1 else loss * piece.factor, **kwargs)
+
+        with ExitStack() as stack:
+            stack.enter_context(patched(trainer.accelerator, backward=weighed_backward))
+            if self._measurement is not None:
+                share = self._remember(self.share_of(piece), self._measurement.needs_replay)
+                before_backward = stack.enter_context(self._measurement.watch(share))
+            loss = self._tools.training_step(trainer.model_wrapped, copy(piece.inputs), piece.num_items)
+        if not calls:
+            raise unsupported(
+                "a `training_step` that runs the backward pass by itself", "Call `self.accelerator.backward(loss)`"
+            )
+        return loss if piece.factor == 1 else loss * piece.factor
+
+    def _remember(self, share: Share, will_replay: bool) -> Share:
+        if will_replay:
+            share = replace(share, random_state=RandomState(self._tools.trainer.args.device))
+        self._held_bytes += sum(leaf.nbytes for leaf in tree_leaves(as_plain(share.inputs)) if isinstance(leaf, Tensor))
+        holds = self.plan.is_stock or self.plan.rounds == 1 or (will_replay and self._held_bytes <= _HELD_INPUT_BYTES)
+        self._shares.append(share if holds else replace(share, inputs=None))
+        return share
+
+    def _replay(self) -> Iterator[Share]:
+        if all(share.inputs is not None for share in self._shares):
+            yield from self._shares
+            return
+        for share, piece in zip(self._shares, self._read(self._tools.feed.refetch(self.plan)), strict=True):
+            if share.inputs is None:
+                inputs = piece.inputs if share.weight else self._tools.calibration.unit.with_some_label(piece.inputs)
+                share = replace(share, inputs=inputs)
+            yield share
+
+    def finish(self) -> float:
+        """Run the test and make the gradient exact. Returns the factor that makes the loss exact too."""
+        correction = self._weighting.correction() if self._weighting else 1.0
+        if self._measurement is not None:
+            self.statistics = self._measure(self._measurement, unit=correction / self._loss_scale)
+        if correction != 1:
+            self._tools.engine.rescale(correction)
+        self._shares.clear()
+        return correction
+
+    def _measure(self, measurement: Measurement, unit: float) -> Statistics | None:
+        selection = self._tools.selection
+        assert selection is not None
+        try:
+            with torch.enable_grad():
+                statistics = measurement.finish(
+                    self._replay, lambda: self._tools.engine.local_norm_sq(self._loss_scale), unit
+                )
+        except CannotMeasure as error:
+            other = selection.after_failure(measurement.estimator, error)
+            return None if other is None else self._measure(self._measurement_by(other), unit)
+        selection.has_served = True
+        return statistics

@@ -1,0 +1,96 @@
+"""What a run must find out about its loss and its memory, from the first micro-batch."""
+
+import os
+
+from accelerate.utils import send_to_device
+from transformers import PreTrainedModel, Trainer
+
+from ..memory import is_out_of_memory
+from ..messages import Messages
+from ..plan import Planner
+from ..rng import CPU
+from .compat import divides_by_accumulation
+from .engines import Engine
+from .loss_unit import LossUnit, class_labels, find_loss_unit
+from .micro_batch_limit import measure_micro_batch_limit
+from .objective import TrainerObjective
+from .weighting import Piece
+
+
+class Calibration:
+    def __init__(
+        self, trainer: Trainer, engine: Engine, objective: TrainerObjective, planner: Planner, messages: Messages
+    ) -> None:
+        self._trainer = trainer
+        self._engine = engine
+        self._objective = objective
+        self._planner = planner
+        self._messages = messages
+        self._state = planner.policy.state
+        self._processes = engine.processes
+        self.is_settled = False
+        self.unit = LossUnit.SAMPLES
+        self.divides = True  # whether `training_step` divides the loss by the accumulation steps
+        option = planner.policy.options.max_micro_batch_size
+        setup = [planner.device_batch_size, self._processes.count, option or 0]
+        if self._state.micro_batch_limit_setup != setup:
+            self._state.micro_batch_limit, self._state.micro_batch_limit_setup = option, setup
+
+    @property
+    def scale(self) -> int:
+        """
+        The stock step adds up one mean per accumulation step, unless `num_items_in_batch` makes them parts of one.
+        Whether or not it divides them again, keeping this factor keeps the gradient's scale.
+        """
+        return 1 if self.unit is LossUnit.ITEMS else self._state.first_accumulation_steps
+
+    @property
+    def accumulation_steps(self) -> int:
+        """For `current_gradient_accumulation_steps`, on a step whose micro-batches are weighed."""
+        return 1 if self.unit is LossUnit.ITEMS and not self.divides else self._state.first_accumulation_steps
+
+    def run(self, piece: Piece) -> None:
+        self.divides = divides_by_accumulation(self._trainer, piece.num_items is not None)
+        self._find_unit(piece)
+        if self._state.micro_batch_limit is None and not self._planner.policy.options.monitor_only:
+            self._find_micro_batch_limit(piece)
+
+    def _find_unit(self, piece: Piece) -> None:
+        trainer, inputs, num_items = self._trainer, piece.inputs, piece.num_items
+        if self._engine.sharding is not None:  # all processes must run the same passes
+            shared = self._processes.from_main(send_to_device((inputs, num_items), CPU))
+            inputs, num_items = send_to_device(shared, self._processes.device)
+        is_stock_loss = (
+            isinstance(trainer.model, PreTrainedModel)
+            and type(trainer).compute_loss is Trainer.compute_loss
+            and trainer.compute_loss_func is None
+        )
+        found = self._processes.gather(find_loss_unit(self._objective, inputs, num_items, is_stock_loss))
+        unit = next(filter(None, found), None)
+        self.is_settled = unit is not None
+        guess = LossUnit.SAMPLES if class_labels(inputs) is None else LossUnit.LABELS
+        self.unit = unit or (guess if num_items is None else LossUnit.ITEMS)
+        if self.is_settled and self.unit not in (LossUnit.ITEMS, LossUnit.NONE) and not self.divides:
+            self._warn_of_stock_scale(num_items is not None and trainer.args.average_tokens_across_devices)
+
+    def _warn_of_stock_scale(self, averages_tokens: bool) -> None:
+        stock = self.scale * (self._processes.count if averages_tokens else 1)
+        if stock > 1:
+            self._messages.warn(
+                "scale",
+                f"this loss ignores `num_items_in_batch`, so the stock Trainer's gradient is {stock}× that of the "
+                f"batch's mean loss. This run's is {self.scale}× at every batch size, as in one process. "
+                "For 1×, set `trainer.model_accepts_loss_kwargs = False`, or use the count in `compute_loss_func`.",
+            )
+
+    def _find_micro_batch_limit(self, piece: Piece) -> None:
+        limit = 0
+        # A forward pass with no backward pass would leave a sharded model half gathered.
+        if self._engine.sharding is None:
+            neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", self._processes.count))
+            try:
+                limit = measure_micro_batch_limit(self._objective, piece, self._processes.device, neighbours)
+            except (RuntimeError, NotImplementedError) as error:  # such as a loss that itself uses torch.func
+                if is_out_of_memory(error):
+                    raise
+        self._state.micro_batch_limit = max(min(self._processes.gather(limit)), self._planner.device_batch_size)

@@ -1,0 +1,126 @@
+"""How gradients are accumulated and combined: plainly or by DDP, by FSDP2, or by DeepSpeed."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+import torch
+from torch import Tensor, nn
+from torch.distributed.fsdp import FSDPModule
+from torch.distributed.tensor import DTensor
+from transformers import Trainer
+
+from ..distributed import Processes
+from ..estimators.base import CannotMeasure
+from ..estimators.measurement import total_squared_norm
+from ..tensors import widest_float
+
+
+class Engine:
+    """One process, or DDP. Every engine averages the processes' gradients."""
+
+    sharding: str | None = None
+    # Such an engine leaves no moment at which the accumulated gradient could be rescaled.
+    steps_in_backward = False
+
+    def __init__(self, trainer: Trainer, processes: Processes) -> None:
+        self.trainer = trainer
+        self.processes = processes
+
+    @property
+    def model_for_probes(self) -> nn.Module:
+        return self.trainer.model
+
+    def loss_scale(self) -> float:
+        scaler = self.trainer.accelerator.scaler
+        return 1.0 if scaler is None else scaler.get_scale()
+
+    def backward_divisor(self) -> int:
+        return self.trainer.accelerator.gradient_accumulation_steps
+
+    @contextmanager
+    def micro_step(self, is_last: bool) -> Iterator[None]:
+        accelerator = self.trainer.accelerator
+        accelerator.gradient_state._set_sync_gradients(is_last)
+        # A sharded engine reduces every micro-batch: deferring that would keep whole gradients on each process.
+        defers = not is_last and self.sharding is None and self.processes.count > 1
+        with accelerator.no_sync(self.trainer.model_wrapped) if defers else nullcontext():
+            yield
+
+    def gradients(self) -> list[Tensor]:
+        return [p.grad for p in self.trainer.model.parameters() if p.grad is not None]
+
+    @torch.no_grad()
+    def rescale(self, factor: float) -> None:
+        for gradient in self.gradients():
+            gradient.mul_(factor)
+
+    def local_norm_sq(self, loss_scale: float) -> Tensor:
+        """This process's part of the accumulated gradient's ‖g‖², loss scale included."""
+        return total_squared_norm(self.gradients(), self.processes.device) / self.processes.count
+
+
+class FullyShardedEngine(Engine):
+    sharding = "FSDP2"
+
+    def local_norm_sq(self, loss_scale: float) -> Tensor:
+        total = total_squared_norm([], self.processes.device)
+        for gradient in self.gradients():
+            copies, local = self.processes.count, gradient
+            if isinstance(gradient, DTensor):
+                local = gradient.to_local()
+                for axis, placement in enumerate(gradient.placements):
+                    copies //= 1 if placement.is_replicate() else gradient.device_mesh.size(axis)
+            if local.numel():
+                total += total_squared_norm([local], total.device) / copies
+        return total
+
+
+class DeepSpeedEngine(Engine):
+    """accelerate tells the engine which backward pass ends a step, so its own accumulation count is never used."""
+
+    sharding = "DeepSpeed"
+    steps_in_backward = True
+
+    @property
+    def model_for_probes(self) -> nn.Module:
+        return self.trainer.model_wrapped
+
+    def loss_scale(self) -> float:
+        engine = self.trainer.model_wrapped
+        scaler = getattr(engine, "torch_autocast_z0_gradscaler", None)
+        if scaler is not None:
+            return scaler.get_scale()
+        holder = getattr(engine.optimizer, "loss_scale_config", engine.optimizer)
+        return float(getattr(holder, "cur_scale", 1.0))
+
+    def backward_divisor(self) -> int:
+        return 1
+
+    def local_norm_sq(self, loss_scale: float) -> Tensor:
+        norm = self.trainer.model_wrapped.get_global_grad_norm()  # before clipping, and without the loss scale
+        if norm is None:
+            raise CannotMeasure("DeepSpeed reports no gradient norm; use ZeRO stage 1, 2 or 3 with `compute_grad_norm`")
+        device = self.processes.device
+        return (
+            torch.as_tensor(norm, dtype=widest_float(device), device=device).mul(loss_scale).square()
+            / self.processes.count
+        )
+
+
+def engine_of(trainer: Trainer, processes: Processes) -> Engine:
+    if trainer.is_deepspeed_enabled:
+        return DeepSpeedEngine(trainer, processes)
+    if any(isinstance(module, FSDPModule) for module in trainer.model.modules()):
+        return FullyShardedEngine(trainer, processes)
+    return Engine(trainer, processes)
+
+
+def is_compiled(model: nn.Module) -> bool:
+    return any(
+        hasattr(module, "_orig_mod") or module._compiled_call_impl is not None or _is_compiled_function(module.forward)
+        for module in model.modules()
+    )
+
+
+def _is_compiled_function(function: object) -> bool:
+    return hasattr(function, "_torchdynamo_orig_callable") and not getattr(function, "_torchdynamo_disable", False)

@@ -1,0 +1,112 @@
+"""
+What the loss is a mean of, found by trying it.
+
+`model_accepts_loss_kwargs` does not tell: many heads accept `num_items_in_batch` and ignore it.
+"""
+
+import math
+from collections.abc import Mapping
+from enum import Enum
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..estimators.base import Objective, evaluation_mode
+from ..estimators.batch_norm import fixed_batch_norm
+from ..memory import is_out_of_memory
+from ..rows import as_plain, count_rows, take_rows
+
+IGNORED = -100
+
+
+class LossUnit(Enum):
+    ITEMS = "a sum divided by `num_items_in_batch`"
+    SAMPLES = "a mean over the samples"
+    LABELS = "a mean over the labels that are not -100"
+    SHIFTED_LABELS = "a mean over those labels but each row's first"
+    NONE = "a plain sum"
+
+    @property
+    def counts_labels(self) -> bool:
+        return self in (LossUnit.LABELS, LossUnit.SHIFTED_LABELS)
+
+    def labels_by_row(self, inputs: Any) -> Tensor:
+        labels = inputs["labels"][..., 1:] if self is LossUnit.SHIFTED_LABELS else inputs["labels"]
+        return labels.ne(IGNORED).reshape(len(labels), -1).sum(1)
+
+    def with_some_label(self, inputs: Any) -> Any:
+        """For a micro-batch that weighs nothing: a mean over no labels is NaN, and stays so under a weight of zero."""
+        return {**inputs, "labels": inputs["labels"].clamp(min=0)} if self.counts_labels else inputs
+
+    def row_fractions(self, inputs: Any) -> Tensor:
+        """How the batch's loss is made up of its rows' own losses."""
+        if self.counts_labels:
+            counts = self.labels_by_row(inputs).cpu().double()
+            return counts / counts.sum().clamp(min=1)
+        rows = count_rows(inputs) or 1
+        return torch.full([rows], 1 if self is LossUnit.NONE else 1 / rows, dtype=torch.float64)
+
+
+def class_labels(inputs: Any) -> Tensor | None:
+    labels = inputs.get("labels") if isinstance(inputs, Mapping) else None
+    is_usable = isinstance(labels, Tensor) and labels.dtype in (torch.int32, torch.int64) and labels.dim()
+    return labels if is_usable else None
+
+
+@torch.no_grad()
+def find_loss_unit(objective: Objective, inputs: Any, num_items: Tensor | None, is_stock_loss: bool) -> LossUnit | None:
+    """None if this batch cannot tell. Each question is put so that the answers differ by a factor of about two."""
+
+    def loss(inputs: Any, num_items: Tensor | None = num_items) -> float:
+        with objective.isolated():
+            return objective.loss(inputs, num_items).mean().item()
+
+    if num_items is not None:
+        # A small count, so that the term it divides outweighs any auxiliary loss.
+        one = torch.ones_like(num_items)
+        once, twice = loss(inputs, one), loss(inputs, 2 * one)
+        if not math.isfinite(once) or once == 0:
+            return None
+        if abs(once - twice) > 0.05 * abs(once):
+            return LossUnit.ITEMS
+    labels = class_labels(inputs)
+    by_convention = LossUnit.SAMPLES if labels is None else LossUnit.LABELS
+    if count_rows(inputs) is None:
+        return by_convention
+    row = 0 if labels is None else int(LossUnit.LABELS.labels_by_row(inputs).argmax())
+
+    def repeated(times: int) -> dict[str, Any]:
+        return as_plain(take_rows(inputs, [row] * times))
+
+    try:
+        with evaluation_mode(objective.model), fixed_batch_norm(objective.model):
+            single = loss(repeated(1))
+            if not math.isfinite(single):
+                return None
+            if single != 0 and all(_is_close(loss(repeated(times)), times * single) for times in (2, 3)):
+                return LossUnit.NONE
+            if labels is None or single == 0:
+                return LossUnit.SAMPLES
+            # On an accelerator, a label that the loss does not expect is a fatal assertion and not an exception.
+            if not (labels.is_cpu or (labels == IGNORED).any() or (is_stock_loss and labels.dim() <= 2)):
+                return by_convention
+            pair = repeated(2)
+            pair["labels"][1] = IGNORED
+            if not _is_close(loss(pair), single):
+                return LossUnit.SAMPLES
+            if labels.dim() != 2:
+                return LossUnit.LABELS
+            first_only = repeated(1)
+            first_only["labels"][0, 0] = first_only["labels"].max().clamp(min=0)
+            first_only["labels"][0, 1:] = IGNORED
+            remainder = loss(first_only)
+            return LossUnit.SHIFTED_LABELS if remainder == 0 or math.isnan(remainder) else LossUnit.LABELS
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise
+        return LossUnit.SAMPLES  # it takes no ignored label, or no batch but a real one
+
+
+def _is_close(found: float, expected: float) -> bool:
+    return abs(found - expected) <= 0.05 * abs(expected)

@@ -1,0 +1,75 @@
+"""The state that a run starts from: a fresh one, a checkpoint's, or one worked out from a stock checkpoint."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from transformers.trainer import TRAINER_STATE_NAME
+
+from ..budget import Cursor, ceil_div
+from ..data.feed import different_order_error
+from ..state import RunState
+
+STATE_ATTRIBUTE = "run_state"
+_CALLBACK_NAME = "AdaptiveBatchCallback"
+
+
+def resumed_state(checkpoint: str, fresh: RunState, ignore_data_skip: bool) -> RunState:
+    path = Path(checkpoint) / TRAINER_STATE_NAME
+    trainer_state = json.loads(path.read_text(encoding="utf-8"))
+    try:
+        state = _read(trainer_state) or _from_stock(trainer_state, fresh)
+    except ValueError as error:
+        raise ValueError(
+            f"Cannot resume the adaptive batch state from {path}: {error}. Resume from another checkpoint, or load "
+            "this one's weights and start a new run."
+        ) from error
+    if ignore_data_skip:
+        cursor = replace(state.cursor, offset=0)
+        lengths = {"dataset_length": fresh.dataset_length, "epoch_length": fresh.epoch_length}
+        return replace(state, cursor=cursor, order=None, **lengths)  # type: ignore[arg-type]
+    if state.dataset_length != fresh.dataset_length:
+        raise different_order_error(f"the data set had {state.dataset_length} samples and has {fresh.dataset_length}")
+    return state
+
+
+def _read(trainer_state: dict[str, Any]) -> RunState | None:
+    for name, saved in (trainer_state.get("stateful_callbacks") or {}).items():
+        attributes = saved.get("attributes") if isinstance(saved, dict) else None
+        attributes = attributes if isinstance(attributes, dict) else {}
+        if name == _CALLBACK_NAME or STATE_ATTRIBUTE in attributes:  # a subclass saves under its own name
+            state = RunState.from_json(attributes.get(STATE_ATTRIBUTE))
+            _require_consistent(state, trainer_state["global_step"])
+            return state
+    if any("samples_seen" in row and "batch_size" in row for row in trainer_state.get("log_history") or []):
+        raise ValueError("it is missing, although the checkpoint's logs show an adaptive run")
+    return None
+
+
+def _require_consistent(state: RunState, global_step: int) -> None:
+    cursor = state.cursor
+    if cursor.step != global_step:
+        raise ValueError(f"it is from step {cursor.step}, but the checkpoint is from step {global_step}")
+    if state.epoch_length is not None and cursor.offset >= state.epoch_length:
+        raise ValueError(f"it is damaged (sample {cursor.offset} lies beyond an epoch of {state.epoch_length})")
+
+
+def _from_stock(trainer_state: dict[str, Any], fresh: RunState) -> RunState:
+    step, batch_size, length = trainer_state["global_step"], fresh.first_batch_size, fresh.epoch_length
+    epoch = int(trainer_state.get("epoch") or 0)
+    if length is None:
+        if epoch:
+            raise ValueError("it is a stock checkpoint from a later pass over a stream, whose position is unknown")
+        return replace(fresh, cursor=Cursor(step, step * batch_size, 0, step * batch_size), scheduler_steps=step)
+    steps_per_epoch = ceil_div(length, batch_size)
+    epoch, steps_in_epoch = divmod(step, steps_per_epoch)
+    offset = steps_in_epoch * batch_size
+    per_round = batch_size // fresh.first_accumulation_steps
+    expected_epoch = epoch + offset / per_round / ceil_div(length, per_round)
+    if abs(expected_epoch - (trainer_state.get("epoch") or 0)) > 0.5 / steps_per_epoch:
+        raise ValueError(
+            f"it is a stock checkpoint whose global batch or data set differs from this run's (step {step} was at "
+            f"epoch {trainer_state.get('epoch'):.4g}, but a batch of {batch_size} puts it at {expected_epoch:.4g})"
+        )
+    return replace(fresh, cursor=Cursor(step, epoch * length + offset, epoch, offset), scheduler_steps=step)

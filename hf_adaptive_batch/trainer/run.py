@@ -1,0 +1,286 @@
+"""One call of the training loop: builds the parts, and joins them to the Trainer until the call ends."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers import Trainer, TrainerCallback, TrainerControl, TrainingArguments
+from transformers.trainer_pt_utils import LengthGroupedSampler
+
+from ..budget import Budget
+from ..cadence import Cadence
+from ..data.feed import Feed
+from ..data.indexed import IndexedFeed
+from ..data.stream import StreamFeed
+from ..distributed import Processes
+from ..estimators.selection import EstimatorSelection
+from ..messages import Messages
+from ..options import Options
+from ..patching import patched
+from ..plan import Planner
+from ..policy import BatchPolicy
+from ..state import RunState
+from .attempt import StepTools
+from .calibration import Calibration
+from .compat import with_loop_values
+from .engines import engine_of
+from .events import listening
+from .learning_rate import LearningRate
+from .loader import LoopLoader, TrainingData, read_training_data
+from .loop_shape import LoopShape
+from .objective import TrainerObjective
+from .progress import Progress
+from .resume import resumed_state
+from .step import Step
+from .support import require_supported_setup
+from .throughput import empty_slot
+
+# Without logging steps to follow, a run is tested about this often, and at least every so many steps.
+_TESTS_PER_RUN = 50
+_LONGEST_TEST_INTERVAL = 100
+
+
+@contextmanager
+def running(
+    trainer: Trainer, callback: TrainerCallback, options: Options, checkpoint: str | None, on_start: Callable[..., None]
+) -> Iterator[None]:
+    """Surround the training loop. The run starts when the loop asks for its data, and leaves nothing behind."""
+    require_supported_setup(trainer)
+    with ExitStack() as cleanup, ExitStack() as waiting:
+
+        def start() -> LoopLoader:
+            waiting.close()
+            run = Run(trainer, callback, options, checkpoint, cleanup)
+            on_start(run)
+            return run.loop_loader
+
+        waiting.enter_context(patched(trainer, get_train_dataloader=start))
+        yield
+
+
+class Run:
+    def __init__(
+        self, trainer: Trainer, callback: Any, options: Options, checkpoint: str | None, cleanup: ExitStack
+    ) -> None:
+        args = trainer.args
+        self._trainer = trainer
+        self._callback = callback
+        self._cleanup = cleanup
+        self._processes = Processes(args.process_index, args.world_size, args.device)
+        self._messages = Messages(trainer.is_world_process_zero(), args.log_level == "passive")
+        self._data = read_training_data(trainer)
+        self.state = _fresh_state(self._data, args)
+        if checkpoint is not None:
+            self.state = resumed_state(checkpoint, self.state, args.ignore_data_skip)
+        self._start = self.state.cursor
+        self._budget = _budget(self.state, options, args)
+        cadence = _test_cadence(options, args, self._budget.stock_steps)
+        self._policy = BatchPolicy(options, self._budget, cadence, self.state, self._messages)
+        self._progress = Progress(trainer, self._budget, self.state)
+        self._step: Step | None = None
+        self._tools: StepTools | None = None
+
+        has_stock_epochs = checkpoint is None and options.schedule is None and self._data.sampler is not None
+        self._shape = LoopShape.of(self._policy, args.gradient_accumulation_steps, has_stock_epochs)
+        self.loop_loader = LoopLoader(self._data.loader.dataset, self._shape.batches_per_epoch)
+        self._join()
+
+    def _join(self) -> None:
+        trainer = self._trainer
+        self._stock = {
+            name: getattr(trainer, name)
+            for name in (
+                "set_initial_training_values",
+                "get_batch_samples",
+                "training_step",
+                "floating_point_ops",
+                "log",
+            )
+        }
+        self._cleanup.enter_context(patched(trainer, **{name: getattr(self, f"_{name}") for name in self._stock}))
+        self._cleanup.enter_context(listening(trainer, self))
+        self._cleanup.callback(self._progress.close)
+        # The feed finds its own place in the data. With this, the loop skips nothing and restores the RNG at once.
+        self._until_begin = self._cleanup.enter_context(ExitStack())
+        self._until_begin.enter_context(patched(trainer.args, ignore_data_skip=True))
+        self._slot = empty_slot(trainer)
+
+    # The Trainer's methods, for the length of the run.
+
+    def _set_initial_training_values(self, args: Any, loader: Any, *more: Any, **named: Any) -> tuple[Any, ...]:
+        return with_loop_values(
+            self._stock["set_initial_training_values"](args, self._data.prepared, *more, **named),
+            epochs=self._shape.epochs,
+            steps_per_epoch=self._shape.steps_per_epoch,
+            batches_per_epoch=self._shape.batches_per_epoch,
+            steps=self._budget.stock_steps,
+        )
+
+    def _get_batch_samples(self, iterator: Any, slots: int, device: torch.device) -> tuple[list[Any], None]:
+        assert self._tools is not None
+        data = self._tools.feed.next_step()
+        if data is None:
+            self._progress.end_early(self._trainer.control)
+            return [], None
+        self._step = Step(self._tools, data, slots, is_first=data.plan.start == self._start)
+        return [self._slot] * slots, None
+
+    def _training_step(self, model: Any, inputs: Any, *more: Any, **named: Any) -> Tensor:
+        if inputs is not self._slot:
+            return self._stock["training_step"](model, inputs, *more, **named)
+        assert self._step is not None
+        if self._processes.count == 1:
+            return self._step.run_slot()
+        # Each micro-batch takes its own mean, and the weights bring in the other processes.
+        with patched(self._trainer.args, average_tokens_across_devices=False):
+            return self._step.run_slot()
+
+    def _floating_point_ops(self, inputs: Any) -> int:
+        return 0 if inputs is self._slot else self._stock["floating_point_ops"](inputs)
+
+    def _log(self, logs: dict[str, Any], *more: Any, **named: Any) -> None:
+        state, cursor = self.state, self.state.cursor
+        if "loss" in logs or "train_loss" in logs:
+            logs.update(batch_size=state.last_step_size or state.batch_size, samples_seen=cursor.samples_seen)
+        if "loss" in logs:
+            logs.update(state.unlogged)
+            state.unlogged = {}
+        elif "train_loss" in logs and logs.get("train_runtime"):
+            samples, steps = cursor.samples_seen - self._start.samples_seen, cursor.step - self._start.step
+            logs["train_samples_per_second"] = round(samples / logs["train_runtime"], 3)
+            logs["train_steps_per_second"] = round(steps / logs["train_runtime"], 3)
+        self._stock["log"](logs, *more, **named)
+
+    # The loop's events.
+
+    def begin(self) -> None:
+        trainer, state = self._trainer, self.state
+        self._until_begin.close()
+        handler = trainer.callback_handler
+        handler.train_dataloader = self._data.prepared
+        # `restore_callback_states_from_checkpoint` swaps in a copy. Keep the object that the user holds.
+        handler.callbacks[:] = [self._callback if type(c) is type(self._callback) else c for c in handler.callbacks]
+        self._tools = self._build_tools()
+        self._learning_rate = LearningRate(trainer, state, self._tools.engine.steps_in_backward)
+        self._cleanup.callback(self._learning_rate.release)
+        if state.resized:
+            self._learning_rate.move_to(self._budget.position(state.cursor, resized=True))
+        self._policy.begin(self._learning_rate.has_constant_step_size)
+        trainer.state.num_train_epochs = self._shape.stock_epochs
+        self._progress.publish()
+        self._export_state()
+
+    def _build_tools(self) -> StepTools:
+        trainer, options = self._trainer, self._policy.options
+        engine = engine_of(trainer, self._processes)
+        objective = TrainerObjective(trainer, engine)
+        selection = None
+        if (rule := self._policy.rule) is not None:
+            selection = EstimatorSelection(
+                options.estimator,
+                rule,
+                objective,
+                self._processes,
+                self._messages,
+                engine.sharding,
+                objective.is_compiled,
+            )
+        planner = Planner(
+            self._policy,
+            self._processes.count,
+            self._data.device_batch_size,
+            trainer.args.gradient_accumulation_steps,
+            isinstance(self._data.sampler, LengthGroupedSampler),
+            selection.measures_micro_batches if selection else lambda micro_batches: False,
+        )
+        calibration = Calibration(trainer, engine, objective, planner, self._messages)
+        stock_step, read_batches = self._stock["training_step"], self._stock["get_batch_samples"]
+        return StepTools(
+            trainer, stock_step, read_batches, engine, planner, self._open_feed(planner), calibration, selection
+        )
+
+    def _open_feed(self, planner: Planner) -> Feed:
+        args, data = self._trainer.args, self._data
+        seed = args.seed if args.data_seed is None else args.data_seed
+        feed: Feed
+        if data.sampler is None:
+            feed = StreamFeed(data.loader, planner, self._processes, seed)
+        else:
+            feed = IndexedFeed(data.loader, data.sampler, planner, self._processes, seed)
+        self._cleanup.callback(feed.close)
+        feed.open()
+        return feed
+
+    def before_step(self) -> None:
+        if self.state.resized:
+            self._learning_rate.before_step(self._policy.lr_gain)
+
+    def after_optimizer_step(self) -> None:
+        if self.state.resized:
+            self._learning_rate.after_optimizer_step()
+
+    def end_step(self, control: TrainerControl) -> None:
+        assert self._step is not None
+        state, attempt, was_resized = self.state, self._step.attempt, self.state.resized
+        plan = attempt.plan
+        self._learning_rate.release()
+        self._learning_rate.count_step(was_resized)
+        attempt.throughput.commit(self._processes)
+        state.cursor = self._budget.advance(plan.start, plan.size, self._step.ends_stream)
+        state.last_step_size = plan.size
+        self._step = None
+        if state.lengths_vary is None or (plan.tested and not state.lengths_vary):
+            state.lengths_vary = self._processes.any(len(attempt.lengths) > 1)
+        self._policy.after_step(plan.tested, attempt.statistics)
+        if state.resized:
+            self._learning_rate.move_to(self._budget.position(state.cursor, resized=True))
+        ends_epoch = state.cursor.epoch > plan.start.epoch
+        self._progress.before_default_flow(control, ends_epoch, self._budget.position(plan.start, was_resized))
+
+    def after_default_flow(self, control: TrainerControl) -> None:
+        self._progress.after_default_flow(control)
+
+    def end_epoch(self, control: TrainerControl) -> None:
+        self._learning_rate.release()
+        if self._progress.on_epoch_end(control):
+            self.state.cursor = replace(self.state.cursor, epoch=self.state.cursor.epoch + 1, offset=0)
+
+    def end(self) -> None:
+        self._policy.summarise()
+        self._export_state()
+
+    def note_order(self) -> None:
+        if self._tools is not None:
+            self.state.order = self._tools.feed.bookmark()
+
+    def _export_state(self) -> None:
+        self._trainer.state.stateful_callbacks[type(self._callback).__name__] = self._callback.state()
+
+
+def _fresh_state(data: TrainingData, args: TrainingArguments) -> RunState:
+    first = data.device_batch_size * args.gradient_accumulation_steps * args.world_size
+    return RunState(
+        first_batch_size=first,
+        first_device_batch_size=data.device_batch_size,
+        first_accumulation_steps=args.gradient_accumulation_steps,
+        dataset_length=data.length,
+        epoch_length=data.epoch_length(args.world_size),
+        batch_size=first,
+    )
+
+
+def _budget(state: RunState, options: Options, args: TrainingArguments) -> Budget:
+    max_steps = args.max_steps if args.max_steps > 0 else None
+    epochs = float(args.num_train_epochs) if max_steps is None and options.max_samples is None else None
+    return Budget(state.first_batch_size, state.epoch_length, epochs, options.max_samples, max_steps)
+
+
+def _test_cadence(options: Options, args: TrainingArguments, stock_steps: int) -> Cadence:
+    if options.test_every is not None:
+        return Cadence(options.test_every)
+    if args.logging_strategy == "steps" and stock_steps:
+        return Cadence.from_steps_argument(args.logging_steps, stock_steps, args.logging_first_step)
+    return Cadence(min(max(stock_steps // _TESTS_PER_RUN, 1), _LONGEST_TEST_INTERVAL))
