@@ -165,7 +165,8 @@ def assert_same_weights(first, second, tolerance=0.0):
 
 def assert_left_clean(trainer):
     for module in trainer.model.modules():
-        assert not (module._forward_hooks or module._forward_pre_hooks or module._backward_hooks)
+        for hook in (*module._forward_hooks.values(), *module._forward_pre_hooks.values()):
+            assert hook.__module__.startswith("transformers")  # some models hook themselves to collect outputs
     for parameter in trainer.model.parameters():
         assert not (parameter._backward_hooks or parameter._post_accumulate_grad_hooks)
     assert not {"training_step", "get_batch_samples", "log", "get_train_dataloader"} & set(vars(trainer))

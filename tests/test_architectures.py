@@ -6,9 +6,17 @@ from pathlib import Path
 import pytest
 import torch
 import zoo
-from harness import CHECKPOINTING, assert_left_clean, assert_same_weights, flat_gradient, growing, make_trainer, train
+from harness import (
+    CHECKPOINTING,
+    WatchedTrainer,
+    assert_left_clean,
+    assert_same_weights,
+    flat_gradient,
+    growing,
+    make_trainer,
+    train,
+)
 from torch import nn
-from transformers import Trainer
 
 ROWS = 6
 
@@ -16,7 +24,7 @@ ROWS = 6
 def one_step(model, samples, callback, **overrides):
     kwargs = {"data_collator": zoo.collate}
     settings = {"per_device_train_batch_size": len(samples), "max_steps": 1, "remove_unused_columns": False}
-    return train(callback, model, samples, Trainer, kwargs, **settings | overrides)
+    return train(callback, model, samples, WatchedTrainer, kwargs, **settings | overrides)
 
 
 def one_at_a_time(model, samples, kind):
@@ -32,12 +40,11 @@ def one_at_a_time(model, samples, kind):
     return torch.stack(rows) * (counts / counts.mean())[:, None]
 
 
-def assert_statistics(record, gradients, tolerance=1e-4):
-    # Before transformers 5 a causal model's count includes each row's first label, which only scales the loss.
-    scale = record["grad_norm_sq"] / gradients.mean(0).square().sum().item()
-    if "activation_checkpointing" == CHECKPOINTING:
-        assert scale == pytest.approx(1, rel=tolerance)
-        scale = 1
+def assert_statistics(record, gradients, tolerance=1e-4, trained=None):
+    # For some causal models the Trainer's count includes each row's first label, which scales the whole gradient.
+    norm_sq = gradients.mean(0).square().sum().item()
+    scale = 1 if trained is None else trained.square().sum().item() / norm_sq
+    assert record["grad_norm_sq"] == pytest.approx(scale * norm_sq, rel=tolerance)
     assert record["grad_variance"] == pytest.approx(scale * gradients.var(0).sum().item(), rel=tolerance)
     if "grad_inner_product_variance" in record:
         expected = scale**2 * (gradients @ gradients.mean(0)).var().item()
@@ -51,7 +58,7 @@ def check(architecture, messages, path, tolerance=1e-4, overrides=None, **option
     trainer = one_step(model, samples, callback, **overrides or {})
     assert [line for line in messages if f"estimator {path} " in line], messages
     assert not [line for line in messages if "could not measure" in line]
-    assert_statistics(callback.history[0], expected, tolerance)
+    assert_statistics(callback.history[0], expected, tolerance, trainer.steps[0].gradient)
     return trainer
 
 

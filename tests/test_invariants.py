@@ -74,7 +74,7 @@ def test_without_growth_a_length_grouped_token_run_is_bit_identical(model):
 @pytest.mark.parametrize(("stream", "budget"), [(toys.Stream, {"max_steps": 16}), (toys.SizedStream, {})])
 def test_without_growth_a_stream_is_bit_identical(stream, budget, workers):
     def run(callback):
-        data = stream(toys.Noisy(toys.points(43)))
+        data = stream(toys.Noisy(toys.points(47)))
         model = toys.Classifier(dropout=0.3)
         return train(callback, model, data, gradient_accumulation_steps=2, dataloader_num_workers=workers, **budget)
 

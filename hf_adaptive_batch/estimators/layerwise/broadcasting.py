@@ -48,4 +48,6 @@ def expand_operand(call: Call, operand: Tensor, shape: torch.Size) -> Tensor:
         # A tensor with no dimensions gives way to those that have some.
         deciding = [tensor.dtype for tensor in floats if tensor.dim()] or [tensor.dtype for tensor in floats]
         operand = operand.to(reduce(torch.promote_types, deciding))
+    elif torch.is_autocast_enabled(operand.device.type) and operand.dtype != torch.float64:
+        operand = operand.to(torch.get_autocast_dtype(operand.device.type))
     return operand.expand(shape)

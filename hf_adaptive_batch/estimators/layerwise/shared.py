@@ -7,6 +7,7 @@ was made, so that the per-sample gradients that reach it can go on to the parame
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -26,6 +27,10 @@ class Shared:
     def parameter_names(self) -> Iterator[str]:
         """One for each term that `pull_back` yields."""
         raise NotImplementedError
+
+    @cached_property
+    def paths(self) -> int:
+        return sum(1 for _ in self.parameter_names())
 
     def pull_back(self, term: Term) -> Iterator[tuple[str, Term]]:
         raise NotImplementedError

@@ -22,8 +22,11 @@ from .shared import Derived, Parameter, Shared
 from .taps import tap, untapped_nodes
 from .terms import Dense, Term
 
+# Each path from a shared tensor to a parameter is followed apart, and residual connections double them.
+_MOST_PATHS = 64
 # These take only the dtype, device or shape of a second tensor.
 _ONLY_FIRST_COUNTS = {"to", "type_as", "view_as", "reshape_as", "expand_as"}
+_INDEXING = {"__getitem__", "index_select"}
 _FACTORY_METHODS = {"new_zeros", "new_ones", "new_full", "new_empty", "new_tensor"}
 _NO_GRADIENT = {"detach", "data", "grad", "zeros_like", "ones_like", "empty_like", "full_like", *_FACTORY_METHODS}
 
@@ -132,6 +135,11 @@ class Tracer(TorchFunctionMode):
         name = name_of(func)
         if name in _ONLY_FIRST_COUNTS:
             tensors = tensors[:1]
+        if name in _INDEXING and self._source(tensors[0]):
+            # Indices that a model caches from pass to pass were not seen being made.
+            for indices in tensors[1:]:
+                if indices.dim() == 1 and len(indices) % self._samples:
+                    self._mark(indices, None)
         has_samples = not all(map(self._is_sample_free, tensors))
         if name in _NO_GRADIENT or not any(map(self._source, tensors)):
             result = func(*args, **kwargs)
@@ -166,6 +174,9 @@ class Tracer(TorchFunctionMode):
             if call.name != "requires_grad_" and torch.is_grad_enabled():
                 self._fail(f"`{call.name}` changes a tensor of parameters in place")
             return result
+        if sum(source.paths for source in sources.values()) > _MOST_PATHS:
+            self._fail(f"too much is computed from {_first_name(sources)} before it meets the samples")
+            return result
         detached = None
         for index, tensor in enumerate(_tensors_in([result])):
             if any(tensor is operand for operand in operands.values()):
@@ -190,7 +201,7 @@ class Tracer(TorchFunctionMode):
             self._fail(f"`{call.name}` on {_first_name(sources)} cannot be followed")
         elif all(self._has_sample_axis(tensor.shape, sources) for tensor in holders):
             self._expect(sources.values(), call.name)
-            if result.requires_grad:
+            if torch.is_grad_enabled() and result.requires_grad:
                 detached = {at: None if at in batched else tensor.detach() for at, tensor in call.tensors.items()}
                 listener = partial(self.guarded, self._on_output_gradient, call.with_leaves(detached), sources, batched)
                 upstream = [tensor for at, tensor in call.tensors.items() if at not in sources]
@@ -219,7 +230,7 @@ class Tracer(TorchFunctionMode):
         if expanded.dim() == operand.dim() and len(operand) > 1 and self._samples > 1:
             self._fail(f"{_first_name({0: source})} takes part in a tensor whose rows cannot be told from samples")
         self._expect([source], operation)
-        if not expanded.requires_grad:
+        if not (torch.is_grad_enabled() and expanded.requires_grad):
             return expanded
         return self._tap(expanded, partial(self.guarded, self._on_expanded_gradient, source, operand.shape), [], [])
 

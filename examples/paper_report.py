@@ -1,0 +1,46 @@
+"""A table and a figure from the results that `reproduce.py` has written."""
+
+import json
+from pathlib import Path
+from statistics import mean
+
+from paper_rows import TABLES, Row, result_path, rows_of
+
+from hf_adaptive_batch.plot import Panel, draw
+
+_PANELS = {"loss": "training loss", "accuracy": "test accuracy", "batch_size": "batch size"}
+
+
+def write_report(table: str, results: Path) -> str:
+    rows = rows_of(table)
+    patterns = {row: result_path(results, table, row, "*") for row in rows}
+    runs = {
+        row: [json.loads(path.read_text()) for path in sorted(p.parent.glob(p.name))] for row, p in patterns.items()
+    }
+    columns = ["row", "seeds", "steps", "mean batch", "loss", "accuracy"]
+    if rows[0].paper:
+        columns += [f"paper: {column}" for column in columns[2:]]
+    lines = [columns, ["---"] + ["---:"] * (len(columns) - 1), *(_cells(row, runs[row]) for row in rows)]
+    text = "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
+    results.mkdir(parents=True, exist_ok=True)
+    first_seeds = {row.name: seeds[0]["curves"] for row, seeds in runs.items() if seeds}
+    picture = ""
+    if first_seeds:
+        panels = [
+            Panel(label, {name: curves[key] for name, curves in first_seeds.items()}, is_batch_size=key == "batch_size")
+            for key, label in _PANELS.items()
+        ]
+        draw(panels, "samples seen", results / f"{table}.png")
+        picture = f"\n![Loss, accuracy and batch size of each row's first seed]({table}.png)\n"
+    (results / f"{table}.md").write_text(f"# {TABLES[table].title}\n\n{text}{picture}", encoding="utf-8")
+    return text
+
+
+def _cells(row: Row, seeds: list[dict]) -> list[str]:
+    ours = ["not run", "", "", "", ""]
+    if seeds:
+        steps, loss, accuracy = (mean(run[key] for run in seeds) for key in ("steps", "loss", "accuracy"))
+        batch_size = mean(run["samples"] for run in seeds) / steps
+        ours = [str(len(seeds)), f"{steps:.0f}", f"{batch_size:.0f}", f"{loss:.2f}", f"{accuracy:.3f}"]
+    paper = [row.paper[key] for key in ("steps", "batch_size", "loss", "accuracy")] if row.paper else []
+    return [f"`{row.name}`", *ours, *paper]
