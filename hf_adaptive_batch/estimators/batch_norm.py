@@ -19,7 +19,7 @@ def per_sample_batch_norm(model: nn.Module) -> Iterator[None]:
     """
     with ExitStack() as stack:
         for layer in model.modules():
-            if isinstance(layer, _BatchNorm) and (layer.training or layer.running_mean is None):
+            if isinstance(layer, _BatchNorm) and layer.training:
                 _normalise_by_sample(layer, stack)
         yield
 

@@ -12,7 +12,7 @@ from ...tensors import at_least_float32, row_dots, row_squared_norms, widest_flo
 
 # A Gram matrix is symmetric, so a wide one is computed in this many strips, each from the diagonal on.
 _GRAM_STRIPS = 4
-_SMALLEST_STRIP = 32
+_SMALLEST_STRIP = 64
 
 
 class Term:

@@ -54,7 +54,7 @@ class Tracer(TorchFunctionMode):
         self._ledgers = ledgers
         self._in_backward = False
         self._saw_saved_tensor_hooks = False
-        self.precision = 1e-3  # how far rounding alone may move a squared norm
+        self.precision = 5e-3  # how far rounding alone may move a squared norm
         # By id, with None for a constant. The weak reference guards against an id that is used again.
         self._sample_free: dict[int, tuple[weakref.ref[Tensor], Shared | None]] = {}
         for tensor in (*model.parameters(), *model.buffers()):

@@ -10,7 +10,11 @@ from torch import Tensor
 
 from ....tensors import row_dots
 from ..calls import Call
-from ..terms import Dense, Outer, Term, prefers_grams, sample_chunks
+from ..terms import Dense, Outer, Term, sample_chunks
+
+_FEW_CHANNELS = 8
+# What passing over one element of memory costs, in the multiply-adds of a matrix product.
+_ELEMENTWISE_COST = 64
 
 
 @dataclass
@@ -34,11 +38,24 @@ class Convolution(Term):
         return self.grad[0].numel() // self.weight_shape[0]
 
     @property
+    def _patch_size(self) -> int:
+        return self.weight_shape[1:].numel()
+
+    @property
+    def _prefers_patches(self) -> bool:
+        """Copying out the patches is cheap where they hardly overlap, and convolution kernels want many channels."""
+        overlap = self.weight_shape[2:].numel() / math.prod(self.stride)
+        return self.groups == 1 and (overlap <= 1 or self.weight_shape[1] < _FEW_CHANNELS)
+
+    @property
     def scratch(self) -> int:
-        return self.weight_shape.numel() + self.input[0].numel() + self.grad[0].numel()
+        copied = self._positions * self._patch_size if self._prefers_patches else self.input[0].numel()
+        return self.weight_shape.numel() + self.grad[0].numel() + copied
 
     def dense(self, samples: slice) -> Tensor:
-        """One weight gradient of a convolution in which every sample is a group of its own."""
+        if self._prefers_patches:
+            return self._as_outer(samples).dense(slice(None)).unflatten(2, self.weight_shape[1:])
+        # One weight gradient, of a convolution in which every sample is a group of its own.
         grad, x = (tensor[samples].transpose(0, 1).flatten(1, 2) for tensor in (self.grad, self.input))
         count = grad.shape[1] // self.weight_shape[0]
         weight = grad.new_empty(1).expand(grad.shape[1], *self.weight_shape[1:])
@@ -48,11 +65,29 @@ class Convolution(Term):
         return weight_grad.unflatten(0, (count, -1))
 
     def squared_norms(self) -> Tensor:
-        patch_size = self.weight_shape[1:].numel()
-        if self.groups > 1 or not prefers_grams(self._positions, self.weight_shape[0], patch_size):
+        if self._prefers_patches:
+            chunks = sample_chunks(self.grad, self.scratch)
+            return torch.cat([self._as_outer(samples).squared_norms() for samples in chunks])
+        outputs, channels, pixels = *self.weight_shape[:2], self.input.shape[3:].numel()
+        by_grams = pixels**2 * (channels + _ELEMENTWISE_COST) + self._positions**2 * outputs
+        directly = self.weight_shape.numel() * (self._positions + _ELEMENTWISE_COST)
+        if self.groups > 1 or self.grad.shape[1] > 1 or by_grams > directly:
             return super().squared_norms()
-        chunks = sample_chunks(self.grad, self._positions * patch_size)
-        return torch.cat([self._as_outer(samples).squared_norms() for samples in chunks])
+        return torch.cat([self._gram_norms(samples) for samples in sample_chunks(self.grad, 8 * pixels**2)])
+
+    def _gram_norms(self, samples: slice) -> Tensor:
+        """The patches' Gram matrix is the pixels', summed along the kernel's offsets. No patch is ever formed."""
+        grad, x = self.grad[samples, 0].flatten(2), self.input[samples, 0]
+        pixels, axes = x.shape[2:], len(self.stride)
+        gram = F.pad((x.flatten(2).mT @ x.flatten(2)).view(-1, *pixels, *pixels), 2 * self._pad_widths)
+        for axis, kernel in enumerate(self.weight_shape[2:]):
+            stride, span = self.stride[axis], self.stride[axis] * (self.grad.shape[3 + axis] - 1) + 1
+            index, shifted = [slice(None)] * gram.dim(), []
+            for start in range(0, kernel * self.dilation[axis], self.dilation[axis]):
+                index[1 + axis] = index[1 + axes + axis] = slice(start, start + span, stride)
+                shifted.append(gram[tuple(index)])
+            gram = sum(shifted[1:], shifted[0])
+        return row_dots(gram.reshape(len(grad), self._positions, -1), grad.mT @ grad)
 
     def dots(self, direction: Tensor) -> Tensor:
         direction = direction.to(self.grad.dtype)
@@ -66,15 +101,20 @@ class Convolution(Term):
     def _geometry(self, groups: int) -> tuple:
         return (self.stride, self.padding, self.dilation, False, [0] * len(self.stride), groups)
 
+    @property
+    def _pad_widths(self) -> list[int]:
+        return [side for width in reversed(self.padding) for side in (width, width)]
+
     def _as_outer(self, samples: slice) -> Outer:
-        """With the features in another order than the weight's, which no norm notices."""
-        grad, x = self.grad[samples], self.input[samples].movedim(2, -1)
-        patches = F.pad(x, [0, 0, *(side for width in reversed(self.padding) for side in (width, width))])
+        grad, patches, axes = self.grad[samples], self.input[samples], len(self.stride)
+        if any(self.padding):
+            patches = F.pad(patches, self._pad_widths)
         for axis, kernel in enumerate(self.weight_shape[2:]):
             span = self.dilation[axis] * (kernel - 1) + 1
-            patches = patches.unfold(2 + axis, span, self.stride[axis])[..., :: self.dilation[axis]]
-        patches = patches.movedim(2 + len(self.stride), -1).reshape(len(grad), self._positions, -1)
-        return Outer(grad.movedim(2, -1).reshape(len(grad), self._positions, -1), patches)
+            patches = patches.unfold(3 + axis, span, self.stride[axis])[..., :: self.dilation[axis]]
+        space, offsets = range(3, 3 + axes), range(3 + axes, 3 + 2 * axes)
+        patches = patches.permute(0, 2, *offsets, 1, *space).reshape(len(grad), self._patch_size, -1)
+        return Outer(grad.transpose(1, 2).flatten(2).mT, patches.mT)
 
 
 def convolution(call: Call, grad: Tensor, samples: int, position: int) -> Term | None:

@@ -1,0 +1,187 @@
+"""Runs that the tests start in one or several processes: `scenarios.py NAME[:ARGUMENT...] ...`."""
+
+import os
+import signal
+import sys
+
+import torch
+import torch.distributed as dist
+import toys
+from harness import WatchedTrainer, growing, make_trainer
+from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainerCallback
+
+RANK, PROCESSES = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+RULES = {
+    "norm": {"eta": 0.6},
+    "inner": {"theta": 0.1},
+    "augmented": {"theta": 5, "nu": 0.6},
+    "coordinates": {"eta": 300, "coordinatewise": True},
+}
+
+
+class Llama(LlamaForCausalLM):
+    def forward(self, input_ids, attention_mask, labels, index=None, **kwargs):
+        return super().forward(input_ids=input_ids, attention_mask=attention_mask, labels=labels, **kwargs)
+
+
+def llama():
+    torch.manual_seed(0)
+    shape = {"hidden_size": 8, "intermediate_size": 12, "num_hidden_layers": 2, "num_attention_heads": 2}
+    return Llama(LlamaConfig(vocab_size=toys.VOCABULARY, tie_word_embeddings=True, use_cache=False, **shape))
+
+
+MODELS = {
+    "classifier": lambda: (toys.Classifier(), toys.points(61)),
+    "ignoring": lambda: (toys.CountIgnoringClassifier(), toys.points(61)),
+    "tokens": lambda: (toys.TokenModel(shifts=True), toys.texts(61)),
+    "llama": lambda: (llama().double(), toys.texts(61)),
+    "stream": lambda: (toys.CountingTokenModel(), toys.Stream(toys.texts(61))),
+}
+
+
+def outcome(trainer, callback):
+    steps = [step.micro_batches for step in trainer.steps] if hasattr(trainer, "steps") else None
+    return {
+        "weights": trainer.model.state_dict(),
+        "history": callback.history,
+        "micro_batches": steps,
+        "rows": [row for row in trainer.state.log_history if "loss" in row],
+        "wrapper": type(trainer.model_wrapped).__name__,
+    }
+
+
+class SyncCounter(TrainerCallback):
+    def __init__(self, trainer):
+        self.trainer, self.count = trainer, 0
+
+    def on_train_begin(self, *args, **kwargs):
+        from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
+
+        def hook(group, bucket):
+            self.count += bucket.is_last()
+            return allreduce_hook(group, bucket)
+
+        self.trainer.model_wrapped.register_comm_hook(None, hook)
+
+
+def grow(model, rule="norm", estimator="auto", first_step=None):
+    """A global batch of 6 at first. The first epoch ends with a single sample, which only one process gets."""
+    name, (model, data) = model, MODELS[model]()
+    options = {"max_batch_size": 41, "max_micro_batch_size": 5 if PROCESSES > 1 else None, "test_every": 4}
+    if estimator == "microbatch":  # with one sample to a micro-batch, any split gives the same groups
+        options["max_micro_batch_size"] = 1
+    if name == "stream":
+        options["max_samples"] = 200
+    if first_step is None and name != "classifier":
+        options["test_every"] = 12
+    callback = growing(estimator=estimator, lr_scaling="sqrt", **options, **RULES[rule])
+    settings = {"per_device_train_batch_size": 6 // PROCESSES, "num_train_epochs": 4}
+    if name == "stream":
+        settings["max_steps"] = 1000
+    if first_step is not None:
+        settings |= {"save_strategy": "steps", "save_steps": 1, "output_dir": f"from_{PROCESSES}"}
+    trainer = make_trainer(callback, model, data, **settings)
+    counter = SyncCounter(trainer)
+    if PROCESSES > 1:
+        trainer.add_callback(counter)
+    trainer.train(resume_from_checkpoint=first_step if first_step != "start" else None)
+    return outcome(trainer, callback) | {"syncs": counter.count}
+
+
+def elsewhere(processes):
+    """Resume, from step 5, a run that had another number of processes."""
+    return grow("llama", first_step=f"from_{processes}/checkpoint-5")
+
+
+def saving():
+    return grow("llama", first_step="start")
+
+
+class Killer(TrainerCallback):
+    def __init__(self, step):
+        self.step = step
+
+    def on_pre_optimizer_step(self, args, state, control, **kwargs):
+        if state.global_step == self.step and RANK == PROCESSES - 1:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+def mortal(folder, dies_after="never", restores="no", workers="0"):
+    """Epochs of 6 steps until the resize at step 7. It resumes from `folder` if that has a checkpoint."""
+    callback = growing(eta=0.7, test_every=7, max_micro_batch_size=3, lr_scaling="sqrt", max_batch_size=9)
+    trainer = make_trainer(
+        callback,
+        toys.Classifier(dropout=0.3),
+        toys.points(22),
+        output_dir=folder,
+        per_device_train_batch_size=4 // PROCESSES,
+        num_train_epochs=4,
+        optim="adamw_torch",
+        save_strategy="steps",
+        save_steps=1,
+        dataloader_num_workers=int(workers),
+        restore_callback_states_from_checkpoint=restores == "yes",
+    )
+    trainer.add_callback(Killer(dies_after if dies_after == "never" else int(dies_after)))
+    trainer.train(resume_from_checkpoint=os.path.isdir(f"{folder}/checkpoint-1") or None)
+    return outcome(trainer, callback)
+
+
+def cramped():
+    class Cramped(WatchedTrainer):
+        def training_step(self, model, inputs, *args):
+            if RANK == 1 and len(inputs["index"]) > 4:
+                raise torch.OutOfMemoryError("CUDA out of memory.")
+            return super().training_step(model, inputs, *args)
+
+    make_trainer(growing(eta=0.01), cls=Cramped).train()
+
+
+def sharded(engine, checkpoint=None):
+    """Micro-batches of two samples on any number of processes. Texts of one length would hide a wrong weight."""
+    model, settings = llama(), {}
+    if engine.startswith("zero"):
+        config = {"zero_optimization": {"stage": int(engine[-1])}, "zero_allow_untested_optimizer": True}
+        automatic = ("train_batch_size", "train_micro_batch_size_per_gpu", "gradient_accumulation_steps")
+        settings["deepspeed"] = config | dict.fromkeys((*automatic, "gradient_clipping"), "auto")
+    elif engine == "fsdp2":
+        from transformers import DistributedConfig
+
+        model.save_pretrained(f"llama{RANK}", is_main_process=True)
+        dist.barrier()
+        model = Llama.from_pretrained("llama0", distributed_config=DistributedConfig(fsdp_size=PROCESSES))
+        settings["save_only_model"] = True  # the Trainer cannot save the optimizer of a model that is loaded so
+    callback = growing(
+        eta=0.7, estimator="auto" if PROCESSES > 1 else "microbatch", test_every=2, max_micro_batch_size=2
+    )
+    trainer = make_trainer(
+        callback,
+        model,
+        toys.texts(200),
+        Trainer,
+        output_dir=f"{engine}_resumed" if checkpoint else engine,
+        per_device_train_batch_size=2,
+        gradient_accumulation_steps=2 // PROCESSES,
+        num_train_epochs=0.5,
+        learning_rate=0.01,
+        optim="sgd" if engine in ("fsdp2", "sgd") else "adamw_torch",
+        max_grad_norm=1.0,
+        save_strategy="steps",
+        save_steps=3,
+        **settings,
+    )
+    trainer.train(resume_from_checkpoint=checkpoint and f"{engine}/{checkpoint}")
+    shards = [getattr(p, "ds_tensor", None) is not None or hasattr(p, "to_local") for p in trainer.model.parameters()]
+    stage = getattr(trainer.model_wrapped, "zero_optimization_stage", lambda: None)()
+    return outcome(trainer, callback) | {"weights": None, "is_sharded": all(shards), "stage": stage}
+
+
+if __name__ == "__main__":
+    if PROCESSES > 1:
+        dist.init_process_group("gloo")
+    for scenario in sys.argv[1:]:
+        name, *arguments = scenario.split(":")
+        torch.save(globals()[name](*arguments), f"{scenario}.{RANK}.pt")
+    if PROCESSES > 1:
+        dist.barrier()
+        dist.destroy_process_group()

@@ -1,0 +1,66 @@
+"""DDP on CPU processes, against one process with the same global batch."""
+
+import pytest
+import scenarios
+import torch
+from launching import launch
+
+RUNS = [
+    *(f"grow:classifier:{rule}:{name}" for rule in scenarios.RULES for name in ("func", "layerwise", "microbatch")),
+    *(f"grow:{model}" for model in ("llama", "tokens", "ignoring", "stream")),
+    "grow:llama:augmented:func",
+]
+
+
+@pytest.fixture(scope="module", params=[(2, "accelerate"), (3, "torchrun")], ids=str)
+def results(request, tmp_path_factory):
+    processes, tool = request.param
+    return launch(tmp_path_factory.mktemp("ddp"), processes, *RUNS, tool=tool)
+
+
+def assert_same_training(found, expected):
+    assert [row["batch_size"] for row in found["rows"]] == [row["batch_size"] for row in expected["rows"]]
+    assert [row["loss"] for row in found["rows"]] == pytest.approx([row["loss"] for row in expected["rows"]], rel=1e-5)
+    assert found["history"] == [pytest.approx(test, rel=1e-4) for test in expected["history"]]
+    torch.testing.assert_close(found["weights"], expected["weights"], rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("run", RUNS)
+def test_several_processes_train_as_one(results, run):
+    alone, ranks = scenarios.grow(*run.split(":")[1:]), results[run]
+    assert alone["history"][-1]["next_batch_size"] > 6
+    for rank in ranks:
+        assert rank["wrapper"] == "DistributedDataParallel"
+        assert rank["history"] == ranks[0]["history"]
+        assert rank["syncs"] == len(alone["rows"])
+        assert_same_training(rank, alone)
+    for step, micro_batches in enumerate(alone["micro_batches"]):
+        together = {index for rank in ranks for batch in rank["micro_batches"][step] for index in batch}
+        assert together == {index for batch in micro_batches for index in batch}
+
+
+def test_a_run_resumes_with_another_number_of_processes():
+    alone = scenarios.saving()
+    shared = launch(".", 2, "elsewhere:1", "saving")
+    assert_same_training(shared["elsewhere:1"][0], alone)
+    assert_same_training(scenarios.elsewhere(2), alone)
+
+
+def test_running_out_of_memory_on_one_process_ends_the_job_with_the_remedy():
+    assert "Resume from the last checkpoint with max_micro_batch_size=6" in launch(".", 2, "cramped", fails=True)
+
+
+@pytest.mark.parametrize(
+    ("processes", "workers", "deaths"),
+    [(1, 2, [(3, "no"), (6, "yes"), (7, "no")]), (2, 0, [(7, "yes"), (9, "no")])],
+    ids=["mid-epoch, epoch's end, resize", "two processes: resize, grown epoch's end"],
+)
+def test_a_killed_run_resumes_bit_identically(processes, workers, deaths):
+    for step, restores in deaths:
+        launch(".", processes, f"mortal:killed:{step}:{restores}:{workers}", fails=True)
+    runs = launch(".", processes, f"mortal:killed:never:yes:{workers}", f"mortal:whole:never:no:{workers}")
+    for resumed, whole in zip(*runs.values(), strict=True):
+        assert whole["history"][0]["next_batch_size"] > 4
+        assert resumed["micro_batches"] == whole["micro_batches"][deaths[-1][0] :]
+        assert (resumed["history"], resumed["rows"]) == (whole["history"], whole["rows"])
+        torch.testing.assert_close(resumed["weights"], whole["weights"], rtol=0, atol=0)
