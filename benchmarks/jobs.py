@@ -121,7 +121,7 @@ def fine_tune(data: Path) -> Job:
         torch.tensor(list(speech[:LONGEST_SPEECH])) for speech in text[split:].split(b"\n\n") if len(speech) > 1
     ]
     train = [speech for index, speech in enumerate(speeches) if index % 10]
-    return Job(model, train, speeches[::10], _pad, 8, 4e-3, warmup_share=0.03)
+    return Job(model, train, speeches[::10], _pad, 8, 8e-3, warmup_share=0.03)
 
 
 JOBS = {"cnn": cnn, "decoder": decoder, "fine_tune": fine_tune}

@@ -7,6 +7,7 @@ import sys
 import torch
 import torch.distributed as dist
 import toys
+from accelerate import DistributedType, PartialState
 from harness import WatchedTrainer, growing, make_trainer
 from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainerCallback
 
@@ -24,10 +25,10 @@ class Llama(LlamaForCausalLM):
         return super().forward(input_ids=input_ids, attention_mask=attention_mask, labels=labels, **kwargs)
 
 
-def llama():
+def llama(tied=True):
     torch.manual_seed(0)
     shape = {"hidden_size": 8, "intermediate_size": 12, "num_hidden_layers": 2, "num_attention_heads": 2}
-    return Llama(LlamaConfig(vocab_size=toys.VOCABULARY, tie_word_embeddings=True, use_cache=False, **shape))
+    return Llama(LlamaConfig(vocab_size=toys.VOCABULARY, tie_word_embeddings=tied, use_cache=False, **shape))
 
 
 MODELS = {
@@ -137,34 +138,49 @@ def cramped():
     make_trainer(growing(eta=0.01), cls=Cramped).train()
 
 
+class AsOnGpusTrainer(Trainer):
+    """accelerate turns its FSDP plugin on only for processes that it takes for GPUs."""
+
+    def create_accelerator_and_postprocess(self):
+        PartialState._shared_state["distributed_type"] = DistributedType.MULTI_GPU
+        super().create_accelerator_and_postprocess()
+
+
 def sharded(engine, checkpoint=None):
-    """Micro-batches of two samples on any number of processes. Texts of one length would hide a wrong weight."""
-    model, settings = llama(), {}
+    """Micro-batches of one text, which are the same on any number of processes."""
+    model, settings = llama(tied=False), {}
     if engine.startswith("zero"):
         config = {"zero_optimization": {"stage": int(engine[-1])}, "zero_allow_untested_optimizer": True}
         automatic = ("train_batch_size", "train_micro_batch_size_per_gpu", "gradient_accumulation_steps")
         settings["deepspeed"] = config | dict.fromkeys((*automatic, "gradient_clipping"), "auto")
-    elif engine == "fsdp2":
+    elif engine == "fsdp2_at_load":
         from transformers import DistributedConfig
 
-        model.save_pretrained(f"llama{RANK}", is_main_process=True)
+        model.save_pretrained("llama")
         dist.barrier()
-        model = Llama.from_pretrained("llama0", distributed_config=DistributedConfig(fsdp_size=PROCESSES))
-        settings["save_only_model"] = True  # the Trainer cannot save the optimizer of a model that is loaded so
+        model = Llama.from_pretrained("llama", distributed_config=DistributedConfig(fsdp_size=PROCESSES))
+        settings["save_only_model"] = True  # the Trainer cannot resume a model that is loaded so
+    elif engine == "fsdp2":
+        config = {
+            "version": 2,
+            "transformer_layer_cls_to_wrap": "LlamaDecoderLayer",
+            "cpu_ram_efficient_loading": False,
+        }
+        settings |= {"fsdp": True, "fsdp_config": config | {"state_dict_type": "SHARDED_STATE_DICT"}}
     callback = growing(
-        eta=0.7, estimator="auto" if PROCESSES > 1 else "microbatch", test_every=2, max_micro_batch_size=2
+        eta=0.7, estimator="auto" if PROCESSES > 1 else "microbatch", test_every=2, max_micro_batch_size=1
     )
     trainer = make_trainer(
         callback,
         model,
         toys.texts(200),
-        Trainer,
+        AsOnGpusTrainer if engine == "fsdp2" else Trainer,
         output_dir=f"{engine}_resumed" if checkpoint else engine,
         per_device_train_batch_size=2,
         gradient_accumulation_steps=2 // PROCESSES,
         num_train_epochs=0.5,
         learning_rate=0.01,
-        optim="sgd" if engine in ("fsdp2", "sgd") else "adamw_torch",
+        optim="adamw_torch",
         max_grad_norm=1.0,
         save_strategy="steps",
         save_steps=3,

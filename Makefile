@@ -1,0 +1,51 @@
+# Each target installs what it needs into a virtual environment of its own making.
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+# The oldest supported transformers, the first of version 5, and the newest supported.
+COMPAT_VERSIONS := 4.57 5.0 5.27
+COMPAT_TESTS := invariants statistics trainer_state options resume streams faults
+
+.PHONY: demo test test-compat quality style examples benchmarks
+.PRECIOUS: $(VENV)/.installed-% .venv-transformers-%/.installed
+
+demo: $(VENV)/.installed-demo
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/.installed-test
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+test-compat: $(COMPAT_VERSIONS:%=test-compat-%)
+
+test-compat-%: .venv-transformers-%/.installed
+	.venv-transformers-$*/bin/python -c "import transformers; assert transformers.__version__.startswith('$*.')"
+	.venv-transformers-$*/bin/python -m pytest -q -n 2 $(COMPAT_TESTS:%=tests/test_%.py)
+
+quality: $(VENV)/.installed-quality
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+style: $(VENV)/.installed-quality
+	$(BIN)/ruff check --fix .
+	$(BIN)/ruff format .
+
+examples: $(VENV)/.installed-examples
+
+benchmarks: $(VENV)/.installed-benchmarks
+	$(BIN)/python benchmarks/step_cost.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
+
+# Its own transformers and Hub client, over the main environment's torch, which is too large to install again.
+.venv-transformers-%/.installed: $(VENV)/.installed-test
+	$(BIN)/python -m venv --clear $(@D)
+	$(@D)/bin/pip install --quiet "transformers==$*.*"
+	$(BIN)/python -c "import site; print(f'import site; site.addsitedir({site.getsitepackages()[0]!r})')" \
+		> "$$($(@D)/bin/python -c 'import site; print(site.getsitepackages()[0])')/main_environment.pth"
+	touch $@

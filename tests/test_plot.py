@@ -1,0 +1,64 @@
+from itertools import accumulate
+from pathlib import Path
+
+import pytest
+import toys
+from harness import growing, train
+
+from hf_adaptive_batch.cli import main
+from hf_adaptive_batch.plot import read_run
+
+
+def saved_run(callback, folder, **overrides):
+    settings = {"eval_strategy": "steps", "eval_steps": 3, "logging_steps": 5} | overrides
+    trainer = train(callback, trainer_kwargs={"eval_dataset": toys.points(8)}, output_dir=folder, **settings)
+    if "save_strategy" not in overrides:
+        trainer.save_state()
+    return trainer
+
+
+@pytest.mark.parametrize(
+    ("options", "overrides"),
+    [
+        ({}, {}),
+        ({}, {"save_strategy": "steps"}),
+        (None, {"gradient_accumulation_steps": 5}),
+        (None, {"gradient_accumulation_steps": 5, "save_strategy": "steps"}),
+    ],
+)
+def test_evaluations_are_placed_at_the_samples_seen(options, overrides):
+    trainer = saved_run(None if options is None else growing(), "run", **overrides)
+    run, seen = read_run(Path("run")), [0, *accumulate(trainer.sizes)]
+    assert len(run.curve("eval_loss")) > 2
+    for step, samples, _ in run.curve("eval_loss"):
+        # The last two steps share what is left of the budget.
+        assert samples == pytest.approx(seen[step], abs=0 if step < len(seen) - 5 else 6)
+    assert run.curve("batch_size")[0] == (0, 0, trainer.sizes[0])
+
+
+@pytest.mark.parametrize("axis", ["samples", "steps"])
+def test_run_names_are_drawn_as_plain_text(axis):
+    saved_run(growing(), r"_costs $5 \frac{ and $6")
+    saved_run(None, "stock")
+    assert main(["plot", r"_costs $5 \frac{ and $6", "stock/trainer_state.json", "--x", axis, "-o", "a/b.svg"]) == 0
+    picture = Path("a/b.svg").read_text()
+    assert all(text in picture for text in (r"_costs $5 \frac{ and $6", "stock", "eval_loss", "batch size", axis))
+
+
+@pytest.mark.parametrize(
+    "content", [None, b"", b'{"log_history": [{"st', b"[]", b'{"log_history": []}', b"\xff\x00\x80"]
+)
+def test_a_missing_or_broken_file_gets_one_line(content, capsys):
+    if content is not None:
+        Path("trainer_state.json").write_bytes(content)
+    for path in ("trainer_state.json", "."):
+        assert main(["plot", path]) == 1
+        (line,) = capsys.readouterr().err.splitlines()
+        assert "trainer_state.json" in line
+
+
+@pytest.mark.parametrize("flags", [["--metric", "bleu"], ["-o", "picture.docx"]])
+def test_a_bad_flag_gets_one_line(flags, capsys):
+    saved_run(None, "stock")
+    assert main(["plot", "stock", *flags]) == 1
+    assert flags[1] in capsys.readouterr().err.splitlines()[-1]
