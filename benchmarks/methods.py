@@ -65,24 +65,28 @@ class Method:
     accumulation: int = 1  # the batch is cut into this many micro-batches
     growth: int = 1  # the batch is this many times the workload's, in micro-batches of the workload's size
     baseline: str = "plain"
+    effort: float = 0.2  # its part of the time budget; more where a few percent matter
+    cnn_only: bool = False
 
 
 _TESTED = {"monitor_only": True, "test_every": 1}
 METHODS = {
-    "plain": Method(),
-    "untested": Method({"test_every": 10**9}),
-    "norm, auto": Method(_TESTED),
-    "inner product, auto": Method(_TESTED | {"theta": 1}),
+    "plain": Method(effort=0),
+    "untested": Method({"test_every": 10**9}, effort=2, cnn_only=True),
+    "norm, auto": Method(_TESTED, effort=1),
+    "inner product, auto": Method(_TESTED | {"theta": 1}, effort=0.5),
     "norm, func": Method(_TESTED | {"estimator": "func"}),
     "norm, microbatch": Method(_TESTED | {"estimator": "microbatch"}),
     "vmap(grad)": Method(trainer=WholeBatchVmapTrainer),
     "Opacus": Method(trainer=OpacusTrainer),
     "BackPACK": Method(trainer=BackpackTrainer),
     "plain ÷4": Method(accumulation=4),
-    "microbatch ÷4": Method(_TESTED | {"estimator": "microbatch"}, accumulation=4, baseline="plain ÷4"),
-    "inner product ÷4": Method(_TESTED | {"theta": 1}, accumulation=4, baseline="plain ÷4"),
+    "microbatch ÷4": Method(_TESTED | {"estimator": "microbatch"}, accumulation=4, baseline="plain ÷4", effort=0.4),
+    "inner product ÷4": Method(_TESTED | {"theta": 1}, accumulation=4, baseline="plain ÷4", effort=0.5),
     "norm, auto ×10": Method({"eta": 1e6, "test_every": 1}, growth=10, baseline="norm, auto"),
-    "norm, func ×10": Method({"eta": 1e6, "test_every": 1, "estimator": "func"}, growth=10, baseline="norm, func"),
+    "norm, func ×10": Method(
+        {"eta": 1e6, "test_every": 1, "estimator": "func"}, growth=10, baseline="norm, func", cnn_only=True
+    ),
 }
 
 

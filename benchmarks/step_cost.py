@@ -45,6 +45,9 @@ def peak_bytes(start: Callable[[], Stepper]) -> tuple[Stepper, int]:
 def measure(workload: Workload, names: list[str], budget: float) -> dict[str, str]:
     steps, peaks, cells = {}, {}, {}
     for name in names:
+        if METHODS[name].cnn_only and workload is not WORKLOADS["cnn"]:
+            cells[name] = ""
+            continue
         try:
             steps[name], peaks[name] = peak_bytes(partial(Stepper, workload, METHODS[name]))
         except Exception as error:
@@ -56,8 +59,8 @@ def measure(workload: Workload, names: list[str], budget: float) -> dict[str, st
     # Slow methods drop out once they have used their time; the rest go on, so that small differences show.
     turns: list[dict[str, float]] = []
     spent = dict.fromkeys(steps, 0.0)
-    while due := [name for name in steps if spent[name] < budget]:
-        due = [name for name in steps if name in due or any(METHODS[other].baseline == name for other in due)]
+    while due := [name for name in steps if spent[name] < budget * METHODS[name].effort]:
+        due = [name for name in steps if name in {"plain", *due, *(METHODS[other].baseline for other in due)}]
         turns.append({name: seconds(steps[name]) for name in (due if len(turns) % 2 else reversed(due))})
         spent = {name: total + turns[-1].get(name, 0) for name, total in spent.items()}
     for name in steps:
@@ -72,7 +75,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--seconds", type=float, default=6, help="of timed steps for each method and workload")
+    parser.add_argument("--seconds", type=float, default=15, help="of timed steps for a main method, on each workload")
     parser.add_argument("--output", type=Path, help="also write the table here")
     args = parser.parse_args()
     warnings.simplefilter("ignore")

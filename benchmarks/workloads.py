@@ -35,18 +35,17 @@ def documents(count: int) -> dict[str, Tensor]:
     return {"input_ids": tokens, "labels": tokens}
 
 
-_TRANSFORMER = {"hidden_size": 384, "num_hidden_layers": 6, "num_attention_heads": 6, "intermediate_size": 1536}
+_DECODER = {"hidden_size": 256, "num_hidden_layers": 4, "num_attention_heads": 4, "intermediate_size": 1024}
+_BERT = {"hidden_size": 384, "num_hidden_layers": 6, "num_attention_heads": 6, "intermediate_size": 1536}
 
 WORKLOADS = {
     "cnn": Workload("CIFAR CNN, 256", 256, partial(build_model, "cifar_cnn", (3, 32, 32), 10), images),
     "resnet": Workload("ResNet-18, 64", 64, partial(build_model, "resnet18", (3, 32, 32), 10), images),
-    "bert": Workload(
-        "BERT 6×384, 32×64", 32, lambda: BertForSequenceClassification(BertConfig(**_TRANSFORMER)), sentences
-    ),
+    "bert": Workload("BERT 6×384, 32×64", 32, lambda: BertForSequenceClassification(BertConfig(**_BERT)), sentences),
     "decoder": Workload(
-        "tied Llama 6×384, 8×256",
+        "tied Llama 4×256, 8×256",
         8,
-        lambda: LlamaForCausalLM(LlamaConfig(vocab_size=32000, tie_word_embeddings=True, **_TRANSFORMER)),
+        lambda: LlamaForCausalLM(LlamaConfig(vocab_size=32000, tie_word_embeddings=True, **_DECODER)),
         documents,
     ),
 }

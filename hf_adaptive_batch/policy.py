@@ -12,7 +12,8 @@ from .parsing import whole_number
 from .rules import Statistics, next_batch_size, ratio
 from .state import RunState
 
-DEFAULT_MAX_GROWTH = 8
+# The default cap is ⌈this × √(share of the budget spent)⌉ first batches.
+DEFAULT_GROWTH = 5.5
 # The default cap leaves a run at least this many steps.
 MIN_STEPS = 200
 MAX_AUTO_LR_GAIN = 4.0
@@ -39,12 +40,26 @@ class BatchPolicy:
                 f"`max_batch_size`={cap} is below the first batch of {first} samples (per_device_train_batch_size × "
                 f"gradient_accumulation_steps × processes). Raise it to at least {first}, or start smaller."
             )
-        if cap is None and self.rule is not None:
-            cap = DEFAULT_MAX_GROWTH * first
-            if self.budget.samples is not None:
-                cap = max(min(cap, self.budget.samples // MIN_STEPS), first, 2)
+        if self._cap_rises:
+            cap = self._default_cap(share_spent=1)
         limits = [limit for limit in (cap, self.state.epoch_length, self.state.dataset_length) if limit is not None]
         return min(limits, default=2**53)
+
+    @property
+    def _cap_rises(self) -> bool:
+        return self.options.max_batch_size is None and self.rule is not None
+
+    def _default_cap(self, share_spent: float) -> int:
+        """Early steps gain most from being many, so the cap starts at the first batch. See docs/tuning.md."""
+        growth = DEFAULT_GROWTH
+        if self.budget.samples is not None:
+            growth = min(growth, self.budget.stock_steps // MIN_STEPS)
+        return max(self.state.first_batch_size * max(math.ceil(growth * math.sqrt(share_spent)), 1), 2)
+
+    def cap_at(self, cursor: Cursor) -> int:
+        if not self._cap_rises:
+            return self.cap
+        return min(self.cap, self._default_cap(self.budget.position(cursor, resized=True) / self.budget.stock_steps))
 
     def begin(self, optimizer_has_constant_step_size: bool) -> None:
         if self.lr_scaling == "auto" and optimizer_has_constant_step_size:
@@ -57,7 +72,7 @@ class BatchPolicy:
 
     def tests(self, start: Cursor, end: Cursor) -> bool:
         """Whether the step between the two cursors is tested."""
-        if self.rule is None or (self.state.batch_size >= self.cap and not self.options.monitor_only):
+        if self.rule is None or (self.state.batch_size >= self.cap_at(end) and not self.options.monitor_only):
             return False
         before, after = (self.budget.position(cursor, self.state.resized) for cursor in (start, end))
         return self.cadence.is_due(end.step, before, after)
@@ -83,7 +98,8 @@ class BatchPolicy:
     def _apply_test(self, statistics: Statistics) -> None:
         assert self.rule is not None
         state, threshold = self.state, self.rule.threshold(statistics)
-        size = state.batch_size if self.options.monitor_only else next_batch_size(state.batch_size, threshold, self.cap)
+        cap = state.batch_size if self.options.monitor_only else self.cap_at(state.cursor)
+        size = next_batch_size(state.batch_size, threshold, cap)
         record: dict[str, Any] = {
             "step": state.cursor.step,
             "samples_seen": state.cursor.samples_seen,
@@ -150,11 +166,15 @@ class BatchPolicy:
         }[self.lr_scaling]
         if self.rule is None:
             return f"fixed schedule {self.options.schedule}; {first}; {scaling} (`lr_scaling`)."
-        unit = "steps' worth of first batches" if self.cadence.follows_budget else "steps"
-        tests = f"{self.rule} every {self.cadence.interval:,} {unit} (`test_every`)"
+        interval = self.cadence.interval
+        every = "step" if interval == 1 else f"{interval:,} steps"
+        if self.cadence.follows_budget:
+            every = f"{interval / self.budget.stock_steps:.1%} of the run"
+        tests = f"{self.rule} every {every} (`test_every`)"
         if self.options.monitor_only:
             return f"monitoring only, with the {tests}; the batch stays at {self.state.batch_size:,}."
-        return f"{tests}; {first}; cap {self.cap:,} (`max_batch_size`); {scaling} (`lr_scaling`)."
+        rising = "rising over the run to " if self._cap_rises and self.cap > self.state.first_batch_size else ""
+        return f"{tests}; {first}; cap {rising}{self.cap:,} (`max_batch_size`); {scaling} (`lr_scaling`)."
 
     def _warn_if_idle(self) -> None:
         if self.rule is None or self.state.resized:

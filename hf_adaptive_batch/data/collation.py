@@ -1,6 +1,6 @@
 """From samples to micro-batches."""
 
-from collections.abc import Callable, Mapping, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -25,10 +25,8 @@ class MicroBatch:
 def sample_length(sample: Any) -> int:
     """The length that a collator would pad; 0 for a sample that is not a sequence."""
     if isinstance(sample, Mapping):
-        for key in _SEQUENCE_KEYS:
-            if isinstance(sample.get(key), Sized) and getattr(sample[key], "ndim", None) != 0:
-                return len(sample[key])
-    return 0
+        sample = next((sample[key] for key in _SEQUENCE_KEYS if key in sample), None)
+    return len(sample) if isinstance(sample, list) or getattr(sample, "ndim", None) == 1 else 0
 
 
 def collate(samples: Sequence[Any], collator: Callable[[list[Any]], Any]) -> MicroBatch:
