@@ -4,7 +4,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 # The oldest supported transformers, the first of version 5, and the newest supported.
 COMPAT_VERSIONS := 4.57 5.0 5.27
-COMPAT_TESTS := invariants statistics trainer_state options resume streams faults
+COMPAT_TESTS := invariants statistics trainer_state options resume streams faults distributed
 
 .PHONY: demo test test-compat quality style examples benchmarks
 .PRECIOUS: $(VENV)/.installed-% .venv-transformers-%/.installed
@@ -18,8 +18,7 @@ test: $(VENV)/.installed-test
 test-compat: $(COMPAT_VERSIONS:%=test-compat-%)
 
 test-compat-%: .venv-transformers-%/.installed
-	.venv-transformers-$*/bin/python -c "import transformers; assert transformers.__version__.startswith('$*.')"
-	.venv-transformers-$*/bin/python -m pytest -q -n 2 $(COMPAT_TESTS:%=tests/test_%.py)
+	.venv-transformers-$*/bin/python -m pytest -q -n 2 --dist loadfile $(COMPAT_TESTS:%=tests/test_%.py)
 
 quality: $(VENV)/.installed-quality
 	$(BIN)/ruff check .
@@ -42,10 +41,8 @@ $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@
 
-# Its own transformers and Hub client, over the main environment's torch, which is too large to install again.
-.venv-transformers-%/.installed: $(VENV)/.installed-test
-	$(BIN)/python -m venv --clear $(@D)
-	$(@D)/bin/pip install --quiet "transformers==$*.*"
-	$(BIN)/python -c "import site; print(f'import site; site.addsitedir({site.getsitepackages()[0]!r})')" \
-		> "$$($(@D)/bin/python -c 'import site; print(site.getsitepackages()[0])')/main_environment.pth"
+# With the oldest supported torch, so that its bound is tested too.
+.venv-transformers-%/.installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --no-compile --editable ".[compat]" "transformers==$*.*" "torch==2.13.0"
 	touch $@

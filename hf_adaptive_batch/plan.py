@@ -112,19 +112,15 @@ class Planner:
             stock_micro_batch_size=limit if self.follows_stock and limit == self.device_batch_size else None,
         )
         if plan.tested and self.measures_micro_batches(plan.groups):
-            return self._with_random_groups(plan)
+            # A monitored run stays the stock run. Its test makes the groups in a pass of its own, if it must.
+            return plan if plan.is_stock and options.monitor_only else self.with_random_groups(plan)
         return replace(plan, arrangement="by_length") if groups_by_length and plan.rounds > 1 else plan
 
-    def _with_random_groups(self, plan: StepPlan) -> StepPlan:
+    def with_random_groups(self, plan: StepPlan) -> StepPlan:
         """Make the micro-batches what the `microbatch` estimator needs: two or more random draws."""
         if plan.groups == 1 and plan.size > 1:
-            return replace(
-                plan, rounds=min(ESTIMATOR_GROUPS, plan.size), stock_micro_batch_size=None, arrangement=self._mixed
-            )
-        if self._mixed == "given" or (plan.is_stock and self.policy.options.monitor_only):
-            return plan
-        return replace(plan, stock_micro_batch_size=None, arrangement=self._mixed)
-
-    @property
-    def _mixed(self) -> Literal["given", "shuffled"]:
-        return "shuffled" if self.order_follows_length else "given"
+            # Two samples to a group where possible, which is the least that BatchNorm takes.
+            plan = replace(plan, rounds=min(ESTIMATOR_GROUPS, max(plan.size // 2, 2)), stock_micro_batch_size=None)
+        if self.order_follows_length:
+            plan = replace(plan, arrangement="shuffled", stock_micro_batch_size=None)
+        return plan

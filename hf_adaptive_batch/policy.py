@@ -174,7 +174,8 @@ class BatchPolicy:
         if self.options.monitor_only:
             return f"monitoring only, with the {tests}; the batch stays at {self.state.batch_size:,}."
         rising = "rising over the run to " if self._cap_rises and self.cap > self.state.first_batch_size else ""
-        return f"{tests}; {first}; cap {rising}{self.cap:,} (`max_batch_size`); {scaling} (`lr_scaling`)."
+        cost = " `max_steps` fixes the steps, so a larger batch makes this run longer." * (self.budget.samples is None)
+        return f"{tests}; {first}; cap {rising}{self.cap:,} (`max_batch_size`); {scaling} (`lr_scaling`).{cost}"
 
     def _warn_if_idle(self) -> None:
         if self.rule is None or self.state.resized:

@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 
@@ -9,6 +10,10 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # every train() collects garbage, which would walk all imported modules each time
 
 
 @pytest.fixture(autouse=True)

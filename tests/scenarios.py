@@ -1,5 +1,6 @@
 """Runs that the tests start in one or several processes: `scenarios.py NAME[:ARGUMENT...] ...`."""
 
+import gc
 import os
 import signal
 import sys
@@ -193,6 +194,7 @@ def sharded(engine, checkpoint=None):
 
 
 if __name__ == "__main__":
+    gc.freeze()
     if PROCESSES > 1:
         dist.init_process_group("gloo")
     for scenario in sys.argv[1:]:

@@ -100,7 +100,8 @@ def test_activation_checkpointing(name, reentrant, options, messages):
 def test_bf16_autocast(name, messages):
     ours = check(zoo.ZOO[name], messages, "layerwise", tolerance=0.05, overrides={"bf16": True}, theta=1)
     stock = one_step(zoo.ZOO[name].build(), zoo.samples_of(zoo.ZOO[name].kind, ROWS), None, bf16=True)
-    assert_same_weights(ours.model, stock.model)
+    # SDPA hands out the gradient of a learned mask in bf16, so T5's is rounded before its sum over the samples.
+    assert_same_weights(ours.model, stock.model, 1e-5 if name == "T5" else 0)
 
 
 @pytest.mark.parametrize("estimator", ["layerwise", "func", "microbatch"])

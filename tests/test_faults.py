@@ -105,7 +105,7 @@ def test_a_single_sample_that_does_not_fit_ends_the_run_instead_of_restarting_it
         train(growing(eta=0.01), Cramped(), toys.texts(), Shrinking, auto_find_batch_size=True)
 
 
-@pytest.mark.parametrize("estimator", ["auto", "func", "microbatch"])
+@pytest.mark.parametrize("estimator", ["auto", "layerwise", "func", "microbatch"])
 @pytest.mark.parametrize("bad_steps", [(0, 1), (2, 3)])
 def test_a_nan_batch_neither_ends_the_run_nor_resizes_the_batch(estimator, bad_steps, messages):
     class Poisoned(WatchedTrainer):

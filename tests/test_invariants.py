@@ -62,6 +62,18 @@ def test_without_growth_a_run_is_bit_identical_to_stock(estimator, rule, overrid
     assert_left_clean(ours)
 
 
+@pytest.mark.parametrize("accumulation", [1, 2])
+def test_monitoring_by_micro_batches_is_bit_identical_too(accumulation):
+    def run(callback):
+        model, data = toys.Classifier(dropout=0.3, batch_norm=True), toys.Noisy(toys.points(44))
+        return train(callback, model, data, gradient_accumulation_steps=accumulation)
+
+    callback = growing(estimator="microbatch", monitor_only=True)
+    ours = run(callback)
+    assert len(callback.history) == len(ours.steps)
+    assert_identical_runs(ours, run(None))
+
+
 @pytest.mark.parametrize("model", [toys.TokenModel, toys.CountingTokenModel])
 def test_without_growth_a_length_grouped_token_run_is_bit_identical(model):
     def run(callback):

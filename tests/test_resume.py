@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 import torch
 import toys
-from harness import LENGTH_GROUPED, WatchedTrainer, assert_same_weights, growing, train
+from harness import LENGTH_GROUPED, WatchedTrainer, assert_same_weights, growing, make_trainer, train
+from transformers import TrainerCallback
 
 from hf_adaptive_batch import AdaptiveBatchCallback
 
@@ -90,6 +91,27 @@ def test_another_device_batch_keeps_the_global_batch_and_the_position(step):
     assert_same_weights(resumed.model, whole.model, 1e-9)
 
 
+def test_a_checkpoint_from_the_middle_of_a_step_holds_no_learning_rate_gain():
+    class Preempted(TrainerCallback):
+        """Saves as `enable_jit_checkpoint` does."""
+
+        def on_pre_optimizer_step(self, args, state, control, model, **kwargs):
+            if state.global_step == 3:
+                whole._save_checkpoint(model, trial=None)
+
+    def build():
+        model = toys.Classifier()
+        optimizer = torch.optim.SGD(model.parameters(), 0.1)
+        kwargs = {"optimizers": (optimizer, torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.95))}
+        return make_trainer(growing(eta=0.01, lr_scaling="sqrt"), model, trainer_kwargs=kwargs)
+
+    whole, resumed = build(), build()
+    whole.add_callback(Preempted)
+    whole.train()
+    resumed.train(resume_from_checkpoint="out/checkpoint-3")
+    assert_same_weights(resumed.model, whole.model)
+
+
 def test_more_epochs_extend_a_finished_run():
     first = train(growing(), **SAVING)
     more = train(growing(), resume=True, num_train_epochs=3, **SAVING)
@@ -110,7 +132,7 @@ def test_a_stock_checkpoint_resumes_with_the_callback_added(overrides):
 def test_a_stock_checkpoint_of_another_batch_size_is_refused():
     train(None, **SAVING)
     with pytest.raises(ValueError, match="global batch or data set differs"):
-        train(growing(), resume="out/checkpoint-11", per_device_train_batch_size=8, **SAVING)
+        train(growing(), resume="out/checkpoint-11", gradient_accumulation_steps=2, **SAVING)
 
 
 def saved_state(trainer_state):

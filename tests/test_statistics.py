@@ -82,14 +82,16 @@ def test_a_second_pass_sees_the_same_dropout_and_augmentation(estimator, held_by
 
 
 @pytest.mark.parametrize("rule", RULES, ids=str)
-def test_microbatch_is_the_formula_on_the_steps_micro_batches(rule):
+@pytest.mark.parametrize("monitor_only", [False, True])
+def test_microbatch_is_the_formula_on_the_steps_micro_batches(rule, monitor_only):
     data = toys.points()
-    callback = growing(estimator="microbatch", monitor_only=True, **rule)
+    callback = growing(estimator="microbatch", monitor_only=monitor_only, **rule)
     trainer = train(callback, data=data, per_device_train_batch_size=11, max_steps=1)
     (step,), (row,) = trainer.steps, trainer.rows
-    sizes = torch.tensor([len(batch) for batch in step.micro_batches], dtype=torch.float64)
-    assert sizes.tolist() == [3, 3, 3, 2]
-    batches = [toys.collate([data[i] for i in batch]) for batch in step.micro_batches]
+    groups = [group.tolist() for group in torch.tensor(step.indices).split([3, 3, 3, 2])]
+    assert step.micro_batches == ([step.indices] if monitor_only else groups)
+    sizes = torch.tensor([3, 3, 3, 2], dtype=torch.float64)
+    batches = [toys.collate([data[i] for i in group]) for group in groups]
     parts = torch.stack([gradient_at(trainer.model, step.weights, lambda m, b=b: m(**b)["loss"])[1] for b in batches])
     g = sizes @ parts / 11
     torch.testing.assert_close(step.gradient, g)

@@ -65,10 +65,18 @@ class Estimator:
     """Measures a step one micro-batch at a time, either while it trains (`watch`) or afterwards (`measure`)."""
 
     name: ClassVar[str]
-    watches_training: bool
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: Objective, watches_training: bool = True) -> None:
         self.objective = objective
+        self.watches_training = watches_training
+
+    @contextmanager
+    def repeating(self, share: Share) -> Iterator[None]:
+        """For a pass of its own over `share`, which draws the same random numbers every time."""
+        with self.objective.isolated():
+            if share.random_state is not None:
+                share.random_state.restore()
+            yield
 
     def watch(self, share: Share, sums: GradientSums) -> AbstractContextManager[Callable[[Tensor], None]]:
         """Surround the training pass. What it yields is called with the loss, just before the backward pass."""

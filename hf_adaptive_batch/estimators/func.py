@@ -26,10 +26,9 @@ _SMALLEST_VECTORISED_CHUNK = 4
 
 class FuncEstimator(Estimator):
     name = "func"
-    watches_training = False
 
     def __init__(self, objective: Objective, vectorises: bool = True) -> None:
-        super().__init__(objective)
+        super().__init__(objective, watches_training=False)
         self._vectorises = vectorises
         self._largest_chunk = sys.maxsize
 
@@ -57,9 +56,7 @@ class FuncEstimator(Estimator):
         parameters = trainable_parameters(model).values()
         room = _CHUNK_ROOM * working_bytes(next(iter(parameters)).device)
         chunk_size = room // sum(parameter.nbytes for parameter in parameters)
-        with self.objective.isolated(), per_sample_batch_norm(model):
-            if share.random_state is not None:
-                share.random_state.restore()
+        with self.repeating(share), per_sample_batch_norm(model):
             done = 0
             while done < share.samples:
                 gradients = None

@@ -17,7 +17,6 @@ from .sums import Gradient, GradientSums
 
 class MicrobatchEstimator(Estimator):
     name = "microbatch"
-    watches_training = True
 
     @contextmanager
     def watch(self, share: Share, sums: GradientSums) -> Iterator[Callable[[Tensor], None]]:
@@ -40,13 +39,22 @@ class MicrobatchEstimator(Estimator):
             yield lambda loss: None
         sums.add_norms(_total(list(squared_norms.values())), share.samples)
 
-    def project(self, share: Share, gradient: Gradient, sums: GradientSums) -> None:
-        with self.objective.isolated():
-            assert share.random_state is not None
-            share.random_state.restore()
-            part = gradient_of(
+    def measure(self, share: Share, sums: GradientSums) -> None:
+        part = self._own_pass(share)
+        sums.add_norms(_total([squared_norm(value) for value in part.values()]), share.samples)
+        for name, value in part.items():
+            sums.add_gradient(name, value)
+            if sums.needs_coordinates:
+                sums.add_squares(name, value.unsqueeze(0), share.samples)
+
+    def _own_pass(self, share: Share) -> Gradient:
+        with self.repeating(share):
+            return gradient_of(
                 self.objective.model, lambda: share.weight * self.objective.loss(share.inputs, share.num_items)
             )
+
+    def project(self, share: Share, gradient: Gradient, sums: GradientSums) -> None:
+        part = self._own_pass(share)
         dots = [row_dots(value.unsqueeze(0), gradient[name])[0] for name, value in part.items() if name in gradient]
         sums.add_dots(_total(dots), share.samples)
 

@@ -35,6 +35,7 @@ class EstimatorSelection:
         self._layerwise = LayerwiseEstimator(objective, watches_training=not is_compiled)
         self._func = FuncEstimator(objective)
         self._microbatch = MicrobatchEstimator(objective)
+        self.microbatch_apart = MicrobatchEstimator(objective, watches_training=False)
         named = {estimator.name: estimator for estimator in (self._layerwise, self._func, self._microbatch)}
         self._current: Estimator = named.get(requested, self._layerwise)
         self._reason = "its self-check against one-at-a-time gradients passed" if requested == "auto" else "as asked"
@@ -95,7 +96,7 @@ class EstimatorSelection:
             self._messages.warn("fallback", f"{estimator.name} could not measure a step ({error}). Using func there.")
             return self._func
         if self._requested != "auto" and not self.has_served:
-            other = self._func if estimator is self._microbatch else self._microbatch
+            other = self._func if isinstance(estimator, MicrobatchEstimator) else self._microbatch
             raise self._refusal(estimator, str(error), other) from error
         if estimator is self._func and self._requested == "auto":
             self._current, self._reason = self._microbatch, f"func cannot serve: {error}"

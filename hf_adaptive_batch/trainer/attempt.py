@@ -56,19 +56,20 @@ class Attempt:
         self.statistics: Statistics | None = None
         self.throughput = Throughput(tools.trainer)
         self._tools = tools
-        self._pieces = self._read(micro_batches)
+        self._measured_plan = plan
+        self._pieces = self._read(plan, micro_batches)
         self._weighting: Weighting | None = None
         self._measurement: Measurement | None = None
         self._shares: list[Share] = []
         self._held_bytes = 0
         self._loss_scale = 1.0
 
-    def _read(self, micro_batches: Iterator[MicroBatch]) -> Iterator[Piece]:
+    def _read(self, plan: StepPlan, micro_batches: Iterator[MicroBatch]) -> Iterator[Piece]:
         def read(batches: list[MicroBatch]) -> list[Piece]:
             self.lengths.update(*(batch.lengths for batch in batches))
             return read_pieces(batches, self._tools.read_batches, self._tools.trainer.args.device)
 
-        if self.plan.is_stock:
+        if plan.is_stock:
             return iter(read(list(micro_batches)))
         return (read([batch])[0] for batch in micro_batches)
 
@@ -89,24 +90,27 @@ class Attempt:
 
     def begin(self, measures: bool) -> None:
         tools, plan = self._tools, self.plan
-        self._pieces = self._weighed(self._pieces)
+        if not plan.is_stock:
+            self._weighting = self._weigh(plan, self._pieces, tools.engine.steps_in_backward)
+            self._pieces = self._weighting.pieces
         if measures and tools.selection is not None and plan.size > 1:
             self._loss_scale = tools.engine.loss_scale()
-            self._measurement = self._measurement_by(tools.selection.for_step(plan.groups))
+            estimator = tools.selection.for_step(plan.groups)
+            if plan.groups == 1 and tools.selection.measures_micro_batches(plan.groups):
+                estimator, self._measured_plan = (
+                    tools.selection.microbatch_apart,
+                    tools.planner.with_random_groups(plan),
+                )
+            self._measurement = self._measurement_by(estimator)
 
-    def _weighed(self, pieces: Iterator[Piece]) -> Iterator[Piece]:
-        if self.plan.is_stock:
-            return pieces
-        calibration, engine = self._tools.calibration, self._tools.engine
-        self._weighting = Weighting(
-            self.plan, pieces, calibration.unit, calibration.scale, engine.processes, engine.steps_in_backward
-        )
-        return self._weighting.pieces
+    def _weigh(self, plan: StepPlan, pieces: Iterator[Piece], loads_all: bool) -> Weighting:
+        calibration = self._tools.calibration
+        return Weighting(plan, pieces, calibration.unit, calibration.scale, self._tools.engine.processes, loads_all)
 
     def _measurement_by(self, estimator: Estimator) -> Measurement:
         rule = self._tools.planner.policy.rule
         assert rule is not None
-        return Measurement(estimator, rule, self._tools.engine.processes, self.plan.size, self.plan.groups)
+        return Measurement(estimator, rule, self._tools.engine.processes, self.plan.size, self._measured_plan.groups)
 
     def train_next(self) -> Tensor:
         """Forward and backward through the next micro-batch. Returns its part of the loss."""
@@ -154,11 +158,18 @@ class Attempt:
         self._shares.append(share if holds else replace(share, inputs=None))
         return share
 
+    def _refetch(self, plan: StepPlan) -> Iterator[Piece]:
+        return self._read(plan, self._tools.feed.refetch(plan))
+
     def _replay(self) -> Iterator[Share]:
+        if (plan := self._measured_plan) is not self.plan:
+            for piece in self._weigh(plan, self._refetch(plan), loads_all=True).pieces:
+                yield self.share_of(piece)
+            return
         if all(share.inputs is not None for share in self._shares):
             yield from self._shares
             return
-        for share, piece in zip(self._shares, self._read(self._tools.feed.refetch(self.plan)), strict=True):
+        for share, piece in zip(self._shares, self._refetch(self.plan), strict=True):
             if share.inputs is None:
                 inputs = piece.inputs if share.weight else self._tools.calibration.unit.with_some_label(piece.inputs)
                 share = replace(share, inputs=inputs)

@@ -1,6 +1,7 @@
 """The learning rate of a resized run: the stock schedule, read at the share of the budget spent, times a gain."""
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -62,6 +63,15 @@ class LearningRate:
     def release(self) -> None:
         self._remove_gain()
         self._stand_in.close()
+
+    @contextmanager
+    def without_gain(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for group, plain, scaled in self._scaled:
+                if group["lr"] is scaled:
+                    group["lr"] = plain
+                    stack.callback(group.update, lr=scaled)
+            yield
 
     def _remove_gain(self) -> None:
         for group, plain, scaled in self._scaled:

@@ -44,7 +44,7 @@ class TrainerObjective:
         with ExitStack() as stack:
             stack.enter_context(forked_rng(trainer.args.device))
             stack.enter_context(_buffer_copies(self.model))
-            stack.enter_context(patched(trainer, **counters))
+            stack.enter_context(patched(trainer, **counters, log=lambda *args, **kwargs: None))
             stack.enter_context(patched(trainer.state, num_input_tokens_seen=trainer.state.num_input_tokens_seen))
             stack.enter_context(patched(trainer.args, average_tokens_across_devices=False))
             # Processes make different numbers of these passes, so a collective for a metric would hang.

@@ -166,6 +166,9 @@ class Run:
         self._tools = self._build_tools()
         self._learning_rate = LearningRate(trainer, state, self._tools.engine.steps_in_backward)
         self._cleanup.callback(self._learning_rate.release)
+        # `enable_jit_checkpoint` saves in the middle of a step.
+        save = self._learning_rate.without_gain()(trainer._save_checkpoint)
+        self._cleanup.enter_context(patched(trainer, _save_checkpoint=save))
         if state.resized:
             self._learning_rate.move_to(self._budget.position(state.cursor, resized=True))
         self._policy.begin(self._learning_rate.has_constant_step_size)

@@ -35,8 +35,7 @@ class LayerwiseEstimator(Estimator):
     name = "layerwise"
 
     def __init__(self, objective: Objective, watches_training: bool = True) -> None:
-        super().__init__(objective)
-        self.watches_training = watches_training
+        super().__init__(objective, watches_training)
         self._verified_rows = 0
         self._verified_routes: dict[str, set[tuple[str, str]]] = {}
 
@@ -50,7 +49,7 @@ class LayerwiseEstimator(Estimator):
         norms = self._norm_ledger(share, sums)
         dots = DotLedger(share.samples, self._device) if sums.dots_at_once else None
         tracer = Tracer(self.objective.model, parameters, share.samples, [norms, dots] if dots else [norms])
-        tracer.guarded(share.require_rows_are_samples)
+        tracer.guarded(self.verify, share)
         reached: set[str] = set()
 
         def on_gradient(name: str, parameter: Tensor) -> None:
@@ -70,6 +69,7 @@ class LayerwiseEstimator(Estimator):
         sums.failure = sums.failure or tracer.failure
 
     def measure(self, share: Share, sums: GradientSums) -> None:
+        self.verify(share)
         norms = self._norm_ledger(share, sums)
         tracer, gradient = self._own_pass(share, [norms], needs_gradient=True)
         self._require_verified_routes(tracer, share, set(gradient))
@@ -101,9 +101,7 @@ class LayerwiseEstimator(Estimator):
                     loss.backward(inputs=None if needs_gradient or tracer.is_reentrant else [tracer.anchor])
             return tracer
 
-        with self.objective.isolated():
-            if share.random_state is not None:
-                share.random_state.restore()
+        with self.repeating(share):
             tracer = call_with(model, parameters, run)
         if tracer.failure is not None:
             raise CannotMeasure(tracer.failure)
@@ -115,8 +113,6 @@ class LayerwiseEstimator(Estimator):
             raise CannotMeasure(f"`{min(unseen)}` is used in a way that cannot be followed")
         if share.samples == 1:
             return
-        if self._verified_rows < 2:
-            raise CannotMeasure("its self-check has not yet had two samples to tell apart")
         for name, routes in tracer.routes.items():
             if not routes <= self._verified_routes.get(name, routes):
                 raise CannotMeasure(f"`{name}` is not used the way it was in the self-check")
@@ -126,6 +122,9 @@ class LayerwiseEstimator(Estimator):
         Compare a few rows with their one-at-a-time gradients, parameter by parameter, with randomness and batch
         statistics frozen. It runs again only when more rows are at hand than it has had.
         """
+        share.require_rows_are_samples()
+        if self._verified_rows >= min(share.samples, CHECKED_ROWS):
+            return
         rows = (share.row_fractions(share.inputs) > 0).nonzero().flatten()[:CHECKED_ROWS].tolist()
         if len(rows) <= self._verified_rows:
             return
