@@ -75,7 +75,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--seconds", type=float, default=15, help="of timed steps for a main method, on each workload")
+    parser.add_argument("--seconds", type=float, default=10, help="of timed steps for a main method, on each workload")
     parser.add_argument("--output", type=Path, help="also write the table here")
     args = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -50,7 +50,7 @@ def run_row(config: dict, folder: Path, flags: list[str]) -> dict | None:
         return None
     run = read_run(folder)
     curves = {"loss": run.curve("loss"), "accuracy": run.curve("eval_accuracy"), "batch_size": run.curve("batch_size")}
-    steps, samples = trainer.state.global_step, curves["loss"][-1][1]
+    steps, samples = trainer.state.global_step, round(run.samples[-1])
     return {
         "steps": steps,
         "samples": samples,

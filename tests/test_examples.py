@@ -1,0 +1,136 @@
+"""The example scripts, on a few made-up images and paragraphs."""
+
+import json
+import re
+import shutil
+from pathlib import Path
+
+import demo
+import image_classification
+import language_modeling
+import numpy as np
+import pytest
+import reproduce
+import torch
+from config_files import parse_arguments
+from image_data import crop_and_flip
+from paper_report import write_report
+from paper_rows import TABLES, rows_of
+from PIL import Image
+from vision_models import build_model
+
+from hf_adaptive_batch import AdaptiveTrainingArguments
+
+ROOT = Path(__file__).parents[1]
+CONFIGS = ROOT / "examples" / "configs"
+
+
+@pytest.fixture(scope="module")
+def images(tmp_path_factory):
+    """Flags for a folder of dark and bright images."""
+    folder, generator = tmp_path_factory.mktemp("images"), np.random.default_rng(0)
+    for split, count in (("train", 20), ("test", 5)):
+        for label, low in (("dark", 0), ("bright", 128)):
+            (folder / split / label).mkdir(parents=True)
+            for index in range(count):
+                pixels = generator.integers(low, low + 128, (16, 16, 3), dtype=np.uint8)
+                Image.fromarray(pixels).save(folder / split / label / f"{index}.png")
+    return ["--dataset_name", str(folder), "--use_cpu", "--eval_strategy", "no", "--save_steps", "0.5"]
+
+
+@pytest.fixture(autouse=True)
+def private_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr("datasets.config.HF_DATASETS_CACHE", tmp_path / "cache")
+
+
+@pytest.mark.parametrize("config", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
+def test_each_config_trains_grows_and_resumes(config, images):
+    flags = [str(config), *images, "--output_dir", "out", "--adaptive_max_samples", "120", "--resnet_width", "4"]
+    flags += ["--adaptive_test_every", "2", "--adaptive_max_batch_size", "20", "--save_total_limit", "2"]
+    whole = image_classification.main(flags)
+    last = json.loads(Path("out/trainer_state.json").read_text())["log_history"]
+    assert last[-2]["samples_seen"] == 120 and 0 <= last[-1]["eval_accuracy"] <= 1
+    assert max(row.get("batch_size", 0) for row in last) > whole.args.train_batch_size
+    shutil.rmtree(f"out/checkpoint-{whole.state.global_step}")
+    resumed = image_classification.main(flags)
+    torch.testing.assert_close(resumed.model.state_dict(), whole.model.state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("optimizer", ["adam", "adagrad"])
+def test_the_resnet_configs_hold_the_papers_recipe(optimizer):
+    classes = (image_classification.Experiment, AdaptiveTrainingArguments)
+    experiment, args = parse_arguments(classes, [str(CONFIGS / f"resnet18_cifar10_{optimizer}.yaml")])
+    assert (args.adaptive_max_samples, args.train_batch_size, args.adaptive_max_batch_size) == (10**7, 8, 50_000)
+    assert (args.adaptive_estimator, args.adaptive_lr_scaling, args.max_grad_norm) == ("func", "none", 0)
+    shares = (0, 0.05, 0.1, 0.5, 0.9, 1)
+    rates = [0.05 * image_classification.cosine_with_floor(experiment, args.learning_rate, share) for share in shares]
+    assert rates == pytest.approx([0, 0.025, 0.05, 0.0275, 0.005, 0.005])
+    assert sum(p.numel() for p in build_model("resnet18", (3, 32, 32), 10).parameters()) == 11_173_962
+
+
+def test_augmentation_gives_each_image_a_crop_of_itself():
+    pixels = torch.randint(1, 255, (64, 8, 8, 3), dtype=torch.uint8)
+    padded, found = torch.nn.functional.pad(pixels, (0, 0, 4, 4, 4, 4)), set()
+    for image, result in zip(padded, crop_and_flip(pixels), strict=True):
+        crops = {(top, left): image[top : top + 8, left : left + 8] for top in range(9) for left in range(9)}
+        (match,) = [
+            (*at, flip) for at, crop in crops.items() for flip in (0, 1) if result.equal(crop.flip(1) if flip else crop)
+        ]
+        found.add(match)
+    assert len(found) > 40
+
+
+def test_a_missing_data_set_gets_one_message():
+    with pytest.raises(SystemExit, match=r"'no/such-data' is no folder.*--dataset_name"):
+        image_classification.main([str(CONFIGS / "cnn_mnist.yaml"), "--dataset_name", "no/such-data"])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_config_saved_on_windows_is_read(encoding):
+    Path("config.yaml").write_bytes(
+        "adaptive_eta: 1e-1\r\nsave_strategy: no\r\nadaptive_max_samples: 6e6\r\n".encode(encoding)
+    )
+    (args,) = parse_arguments((AdaptiveTrainingArguments,), ["config.yaml", "--adaptive_eta", "0.2"])
+    assert (args.adaptive_eta, args.save_strategy, args.adaptive_max_samples) == (0.2, "no", 6_000_000)
+
+
+def test_a_table_runs_its_rows_by_name_and_skips_finished_ones(images, monkeypatch):
+    rows = ["--rows", "adagrad_norm-theta-0.05", "sgd-constant-2048"]
+    reproduce.main(["cnn_mnist", *rows, *images, "--adaptive_max_samples", "120"])
+    table = Path("runs/results/cnn_mnist.md").read_text()
+    assert re.search(r"`sgd-constant-2048` \| 1 \| 3 \| 40 \|.*\| 2929 \| 2048 \| 0.12 \| 0.96 \|", table)
+    assert table.count("not run") == 24 and Path("runs/results/cnn_mnist.png").exists()
+    monkeypatch.setattr(reproduce, "run_row", lambda *args: pytest.fail("ran again"))
+    reproduce.main(["cnn_mnist", *rows])
+
+
+def test_every_row_of_the_paper_has_a_name():
+    counts = {table: len({row.name for row in rows_of(table) if row.paper}) for table in TABLES}
+    assert counts == {
+        "logistic_regression": 10,
+        "cnn_mnist": 26,
+        "cnn_cifar10": 10,
+        "resnet18": 18,
+        "resnet18_reduced": 0,
+    }
+
+
+@pytest.mark.parametrize("table", TABLES)
+def test_the_committed_tables_follow_from_the_committed_results(table):
+    results = Path(shutil.copytree(ROOT / "docs" / "results", "results"))
+    assert write_report(table, results) in (ROOT / "docs" / "results" / f"{table}.md").read_text(encoding="utf-8")
+
+
+def test_the_language_model_learns():
+    Path("text.txt").write_text("\n\n".join("ab" * (2 + index % 9) for index in range(100)))
+    flags = ["--text_file", "text.txt", "--output_dir", "out", "--learning_rate", "0.01", "--logging_steps", "2"]
+    history = language_modeling.main([*flags, "--adaptive_max_batch_size", "16", "--use_cpu"]).state.log_history
+    assert history[-1]["eval_loss"] < 1
+    assert history[-2]["samples_seen"] == 270
+
+
+def test_the_demo_takes_fewer_steps_for_the_same_accuracy(capsys):
+    demo.main()
+    (stock_steps, stock), (steps, ours) = re.findall(r"(\d+) +([\d.]+)%", capsys.readouterr().out)
+    assert int(steps) < int(stock_steps) / 3
+    assert float(ours) > float(stock) - 2 > 90
