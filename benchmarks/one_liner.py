@@ -11,7 +11,6 @@ seed run back to back and are compared in time, so run nothing beside them.
 import argparse
 import json
 import math
-import tempfile
 import time
 from pathlib import Path
 from statistics import mean
@@ -21,35 +20,36 @@ from jobs import JOBS, Job
 from hf_adaptive_batch import AdaptiveBatchCallback
 
 ARMS = ("stock", "one-liner", "constant", "ramp")
+RUNS = Path("runs", "one_liner")
 TIMED = ("stock", "one-liner")
 
 
-def run(job: Job, seed: int, callback: AdaptiveBatchCallback | None = None, **overrides: object) -> dict[str, float]:
-    with tempfile.TemporaryDirectory() as folder:
-        trainer = job.trainer(folder, seed, [callback] if callback else [], log_level="error", **overrides)
-        start = time.perf_counter()
-        trainer.train()
-        seconds = time.perf_counter() - start
-        metrics = trainer.evaluate()
+def run(job: Job, folder: Path, seed: int, callback: AdaptiveBatchCallback | None = None, **overrides: object) -> dict:
+    trainer = job.trainer(str(folder), seed, [callback] if callback else [], log_level="error", **overrides)
+    start = time.perf_counter()
+    trainer.train()
+    seconds = time.perf_counter() - start
+    metrics = trainer.evaluate()
+    trainer.save_state()  # for `hf-adaptive-batch plot`
     result = {"steps": trainer.state.global_step, "seconds": round(seconds, 1), "loss": round(metrics["eval_loss"], 4)}
     return result | ({"accuracy": metrics["eval_accuracy"]} if job.reports_accuracy else {})
 
 
-def run_arm(job: Job, arm: str, seed: int, one_liner_steps: int | None) -> dict[str, float]:
+def run_arm(job: Job, folder: Path, arm: str, seed: int, one_liner_steps: int | None) -> dict[str, float]:
     """The baselines take as many steps as the one-liner, with the learning rate scaled by √growth as well."""
     if arm in TIMED:
-        return run(job, seed, AdaptiveBatchCallback(eta=0.1) if arm == "one-liner" else None)
+        return run(job, folder, seed, AdaptiveBatchCallback(eta=0.1) if arm == "one-liner" else None)
     if one_liner_steps is None:
         raise SystemExit(f"The {arm} arm needs the one-liner's steps. Run that arm first.")
     samples = 3 * len(job.train)
     if arm == "constant":
         size = round(samples / one_liner_steps)
         rate = job.learning_rate * math.sqrt(size / job.batch_size)
-        return run(job, seed, per_device_train_batch_size=size, learning_rate=rate)
+        return run(job, folder, seed, per_device_train_batch_size=size, learning_rate=rate)
     # As in OLMo's warm-up, the batch doubles twice, here at a third and two thirds of the samples.
     first = round(samples / 3 * (1 + 1 / 2 + 1 / 4) / one_liner_steps)
     schedule = {0: first, samples // 3: 2 * first, 2 * samples // 3: 4 * first}
-    return run(job, seed, AdaptiveBatchCallback(schedule=schedule, lr_scaling="sqrt"))
+    return run(job, folder, seed, AdaptiveBatchCallback(schedule=schedule, lr_scaling="sqrt"))
 
 
 def table(results: dict) -> str:
@@ -75,7 +75,7 @@ def main() -> None:
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
     parser.add_argument("--arms", nargs="+", choices=ARMS, default=ARMS)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--results", type=Path, default=Path("runs", "one_liner", "results.json"))
+    parser.add_argument("--results", type=Path, default=RUNS / "results.json")
     parser.add_argument("--tune", action="store_true", help="try half and double of each stock learning rate")
     args = parser.parse_args()
     results = json.loads(args.results.read_text()) if args.results.exists() else {}
@@ -83,13 +83,13 @@ def main() -> None:
         if args.tune:
             job = JOBS[name](args.data)
             for rate in (job.learning_rate * factor for factor in (0.5, 1, 2)):
-                print(name, rate, run(job, 0, learning_rate=rate), flush=True)
+                print(name, rate, run(job, RUNS / name / "tuning", 0, learning_rate=rate), flush=True)
             continue
         arms = results.setdefault(name, {})
         for seed, arm in ((str(seed), arm) for seed in range(args.seeds) for arm in args.arms):
             if seed not in arms.setdefault(arm, {}):
                 steps = arms.get("one-liner", {}).get(seed, {}).get("steps")
-                arms[arm][seed] = run_arm(JOBS[name](args.data), arm, int(seed), steps)
+                arms[arm][seed] = run_arm(JOBS[name](args.data), RUNS / name / seed / arm, arm, int(seed), steps)
                 args.results.parent.mkdir(parents=True, exist_ok=True)
                 args.results.write_text(json.dumps(results, indent=1) + "\n")
     print(table(results))

@@ -109,7 +109,8 @@ def main(argv: list[str] | None = None) -> Trainer:
     trainer = build_trainer(experiment, args)
     last = get_last_checkpoint(args.output_dir) if os.path.isdir(args.output_dir) else None
     result = trainer.train(resume_from_checkpoint=args.resume_from_checkpoint or last)
-    metrics = result.metrics | trainer.evaluate()
+    final = [row for row in trainer.state.log_history if "eval_loss" in row and row["step"] == result.global_step]
+    metrics = result.metrics | (final[-1] if final else trainer.evaluate())
     trainer.save_model()
     trainer.log_metrics("all", metrics)
     trainer.save_metrics("all", metrics, combined=False)

@@ -26,7 +26,7 @@ class Row:
 
 # An eighth of the width and an eightieth of the budget, with the cap cut as much as the budget.
 _REDUCED = {"resnet_width": 8, "adaptive_max_samples": 125_000, "adaptive_max_batch_size": 625}
-_REDUCED |= {"adaptive_test_every": 10, "eval_steps": 0.34}
+_REDUCED |= {"adaptive_test_every": 10, "eval_strategy": "steps", "eval_steps": 0.34}
 _REDUCED_RULES = (("eta", 0.5), ("matched", 0.5), ("constant", 64))
 
 TABLES = {

@@ -10,6 +10,7 @@ Finished rows are skipped and unfinished ones resume. Other flags, such as --dat
 
 import argparse
 import json
+import os
 import tempfile
 from pathlib import Path
 
@@ -38,19 +39,23 @@ def config_for(table: str, row: Row, results: Path, seed: int) -> dict:
     return config | rule | {"optimizer_name": row.optimizer, "seed": seed}
 
 
-def run_row(config: dict, folder: Path, flags: list[str]) -> dict | None:
-    """The row's result, on the main process."""
+def run_row(config: dict, folder: Path, flags: list[str], result_file: Path) -> None:
     import image_classification  # slow to import, and --list and --report_only do without it
 
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "config.yaml")
         path.write_text(yaml.safe_dump(config))
         trainer = image_classification.main([str(path), "--output_dir", str(folder), *flags])
-    if not trainer.is_world_process_zero():
-        return None
+    if trainer.is_world_process_zero():
+        result_file.parent.mkdir(parents=True, exist_ok=True)
+        result_file.write_text(json.dumps(result_of(folder), separators=(",", ":")) + "\n")
+    trainer.accelerator.wait_for_everyone()
+
+
+def result_of(folder: Path) -> dict:
     run = read_run(folder)
     curves = {"loss": run.curve("loss"), "accuracy": run.curve("eval_accuracy"), "batch_size": run.curve("batch_size")}
-    steps, samples = trainer.state.global_step, round(run.samples[-1])
+    steps, samples = run.steps[-1], round(run.samples[-1])
     return {
         "steps": steps,
         "samples": samples,
@@ -84,19 +89,14 @@ def main(argv: list[str] | None = None) -> None:
         return
     if unknown := [name for name in args.rows or [] if name not in rows]:
         parser.error(f"{args.table} has no row {unknown[0]}. Its rows are {', '.join(rows)}.")
-    is_main_process = True
     for name in [] if args.report_only else args.rows or rows:
         for seed in range(args.seeds):
             path = result_path(results, args.table, rows[name], seed)
             if path.exists():
                 continue
             config = config_for(args.table, rows[name], results, seed)
-            result = run_row(config, args.output_dir / args.table / path.stem, flags)
-            is_main_process = result is not None
-            if is_main_process:
-                path.parent.mkdir(parents=True, exist_ok=True)
-                path.write_text(json.dumps(result, separators=(",", ":")) + "\n")
-    if is_main_process:
+            run_row(config, args.output_dir / args.table / path.stem, flags, path)
+    if os.environ.get("RANK", "0") == "0":
         print(write_report(args.table, results))
 
 

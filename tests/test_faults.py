@@ -1,5 +1,6 @@
 """Memory that runs out, numbers that are not finite, interruptions, and set-ups that cannot work."""
 
+import gc
 import json
 import math
 import multiprocessing
@@ -9,6 +10,7 @@ import pytest
 import torch
 import toys
 from harness import WatchedTrainer, assert_left_clean, assert_same_weights, growing, make_trainer, train
+from transformers import Trainer, TrainerCallback
 
 
 def out_of_memory(*_):
@@ -149,6 +151,23 @@ def test_an_interruption_leaves_no_hook_and_no_worker(error, estimator):
     assert_left_clean(trainer)
     assert set(multiprocessing.active_children()) <= before
     assert trainer.optimizer.param_groups[0]["lr"] == 0.05
+
+
+@pytest.mark.parametrize("estimator", ["func", "layerwise", "microbatch"])
+def test_no_step_leaves_tensors_for_the_garbage_collector(estimator):
+    class Counting(TrainerCallback):
+        def on_step_end(self, *args, **kwargs):
+            counts.append(sum(type(item) is torch.Tensor for item in gc.get_objects()))
+
+    counts, callback = [], growing(theta=1e3, estimator=estimator, max_micro_batch_size=2)
+    trainer = make_trainer(callback, toys.CountingTokenModel(), toys.texts(), Trainer, max_steps=8)
+    trainer.add_callback(Counting)
+    gc.disable()
+    try:
+        trainer.train()
+    finally:
+        gc.enable()
+    assert counts[-1] == counts[2]
 
 
 class GRPOTrainer(WatchedTrainer):

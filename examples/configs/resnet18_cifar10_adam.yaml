@@ -26,8 +26,7 @@ adaptive_lr_scaling: none
 per_device_eval_batch_size: 128
 remove_unused_columns: false
 logging_steps: 0.02
-eval_strategy: steps
-eval_steps: 0.1
+eval_strategy: epoch
 save_steps: 0.1
 save_total_limit: 1
 report_to: none

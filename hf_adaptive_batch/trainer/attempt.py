@@ -92,7 +92,7 @@ class Attempt:
         tools, plan = self._tools, self.plan
         if not plan.is_stock:
             self._weighting = self._weigh(plan, self._pieces, tools.engine.steps_in_backward)
-            self._pieces = self._weighting.pieces
+            self._pieces = self._weighting.pieces()
         if measures and tools.selection is not None and plan.size > 1:
             self._loss_scale = tools.engine.loss_scale()
             estimator = tools.selection.for_step(plan.groups)
@@ -163,7 +163,7 @@ class Attempt:
 
     def _replay(self) -> Iterator[Share]:
         if (plan := self._measured_plan) is not self.plan:
-            for piece in self._weigh(plan, self._refetch(plan), loads_all=True).pieces:
+            for piece in self._weigh(plan, self._refetch(plan), loads_all=True).pieces():
                 yield self.share_of(piece)
             return
         if all(share.inputs is not None for share in self._shares):
@@ -182,7 +182,8 @@ class Attempt:
             self.statistics = self._measure(self._measurement, unit=correction / self._loss_scale)
         if correction != 1:
             self._tools.engine.rescale(correction)
-        self._shares.clear()
+        # The reader refers back to this object, which would keep the test's gradients until garbage is collected.
+        self._pieces, self._weighting, self._measurement, self._shares = iter(()), None, None, []
         return correction
 
     def _measure(self, measurement: Measurement, unit: float) -> Statistics | None:

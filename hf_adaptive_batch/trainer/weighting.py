@@ -59,7 +59,10 @@ class Weighting:
             units, samples = processes.sum([sum(map(self._units, head)), sum(piece.samples for piece in head)])
             self._is_exact = len(head) == plan.rounds
             self._total = units * (plan.size / samples) or self._total
-        self.pieces = map(self._weigh, chain(head, pieces))
+        self._pieces = chain(head, pieces)
+
+    def pieces(self) -> Iterator[Piece]:
+        return map(self._weigh, self._pieces)
 
     def correction(self) -> float:
         if self._is_exact:
