@@ -76,7 +76,7 @@ METHODS = {
     "norm, auto": Method(_TESTED, effort=1),
     "inner product, auto": Method(_TESTED | {"theta": 1}, effort=0.5),
     "norm, func": Method(_TESTED | {"estimator": "func"}),
-    "norm, microbatch": Method(_TESTED | {"estimator": "microbatch"}),
+    "monitoring, microbatch": Method(_TESTED | {"estimator": "microbatch"}),
     "vmap(grad)": Method(trainer=WholeBatchVmapTrainer),
     "Opacus": Method(trainer=OpacusTrainer),
     "BackPACK": Method(trainer=BackpackTrainer),

@@ -19,7 +19,7 @@ from .batch_norm import per_sample_batch_norm
 from .sums import Gradient, GradientSums
 
 # Chunks of per-sample gradients may take this many times the device's working memory.
-_CHUNK_ROOM = 4
+_CHUNK_ROOM = 2
 # Below this many samples a chunk, `vmap` costs more than it saves.
 _SMALLEST_VECTORISED_CHUNK = 4
 

@@ -29,7 +29,7 @@ from .throughput import Throughput
 from .weighting import BatchReader, Piece, Weighting, read_pieces
 
 # A test that passes over the step again keeps this much of its inputs, and fetches them anew beyond that.
-_HELD_INPUT_BYTES = 2**25
+_HELD_INPUT_BYTES = 2**23
 
 
 @dataclass(frozen=True)
