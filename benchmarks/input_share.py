@@ -32,7 +32,7 @@ RUNS = [
 def input_share(config: str, data: Path, batch_size: int, steps: int) -> float:
     with tempfile.TemporaryDirectory() as folder:
         flags = f"--constant_batch_size {batch_size} --max_steps {steps} --eval_strategy no --save_strategy no"
-        flags += " --disable_tqdm --log_level error"
+        flags += " --disable_tqdm true --log_level error"
         argv = [str(EXAMPLES / "configs" / f"{config}.yaml"), "--dataset_name", str(data), "--output_dir", folder]
         trainer = build_trainer(*parse_arguments((Experiment, AdaptiveTrainingArguments), [*argv, *flags.split()]))
         trainer.remove_callback(PrinterCallback)

@@ -68,6 +68,7 @@ class FuncEstimator(Estimator):
                     rows = range(done, done + 1)
                     gradients = self._of_one(share, done, weights[done])
                 yield len(rows), gradients
+                gradients.clear()  # so that the next chunk reuses this one's memory, which is still in the cache
                 done = rows.stop
 
     def _of_one(self, share: Share, row: int, weight: Tensor) -> Gradient:
