@@ -95,7 +95,7 @@ def _character_model() -> nn.Module:
 def decoder(data: Path) -> Job:
     blocks = _blocks(_text(data), CONTEXT)
     split = len(blocks) * 9 // 10
-    return Job(_character_model, list(blocks[:split]), list(blocks[split:]), _pad, 8, 4e-3, warmup_share=0.03)
+    return Job(_character_model, list(blocks[:split]), list(blocks[split:]), _pad, 8, 2e-3, warmup_share=0.03)
 
 
 @cache
