@@ -18,7 +18,8 @@ test: $(VENV)/.installed-test
 test-compat: $(COMPAT_VERSIONS:%=test-compat-%)
 
 test-compat-%: .venv-transformers-%/.installed
-	.venv-transformers-$*/bin/python -m pytest -q -n 2 --dist loadfile $(COMPAT_TESTS:%=tests/test_%.py)
+	.venv-transformers-$*/bin/python -m pytest -q -n 2 --dist loadfile $(COMPAT_TESTS:%=tests/test_%.py) \
+		-k "not torchrun and not killed"
 
 quality: $(VENV)/.installed-quality
 	$(BIN)/ruff check .

@@ -169,7 +169,11 @@ def sharded(engine, checkpoint=None):
         }
         settings |= {"fsdp": True, "fsdp_config": config | {"state_dict_type": "SHARDED_STATE_DICT"}}
     callback = growing(
-        eta=0.7, estimator="auto" if PROCESSES > 1 else "microbatch", test_every=2, max_micro_batch_size=1
+        eta=0.7,
+        estimator="auto" if PROCESSES > 1 else "microbatch",
+        test_every=2,
+        max_micro_batch_size=1,
+        lr_scaling="sqrt",
     )
     trainer = make_trainer(
         callback,

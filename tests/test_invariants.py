@@ -130,6 +130,7 @@ LOSSES = {
     "mean over tokens": (toys.TokenModel, toys.texts, own_loss, {}),
     "mean over shifted tokens": (lambda: toys.TokenModel(shifts=True), toys.texts, own_loss, {}),
     "mean of row means": (lambda: toys.TokenModel(by_row=True), toys.texts, own_loss, {}),
+    "no loss in evaluation mode": (toys.TrainingOnlyTokenModel, toys.texts, own_loss, {}),
     "head uses the count": (toys.CountingTokenModel, toys.texts, own_loss, {}),
     "smoothed classes": (toys.Classifier, toys.points, smoothed_loss, SMOOTHING),
     "smoothed tokens": (toys.CountingTokenModel, toys.texts, smoothed_loss, SMOOTHING),

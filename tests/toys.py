@@ -55,6 +55,11 @@ class TokenModel(nn.Module):
         return {"loss": losses.sum() / (labels.ne(-100).sum() if count is None else count), "logits": logits}
 
 
+class TrainingOnlyTokenModel(TokenModel):
+    def outputs(self, input_ids, labels, count):
+        return super().outputs(input_ids, labels if self.training else None, count)
+
+
 class CountingTokenModel(TokenModel):
     def forward(self, input_ids, attention_mask=None, index=None, labels=None, **kwargs):
         return self.outputs(input_ids, labels, kwargs.get("num_items_in_batch"))

@@ -79,6 +79,7 @@ def find_loss_unit(objective: Objective, inputs: Any, num_items: Tensor | None, 
     def repeated(times: int) -> dict[str, Any]:
         return as_plain(take_rows(inputs, [row] * times))
 
+    on_error = by_convention  # a model may take no batch but a real one
     try:
         with evaluation_mode(objective.model), fixed_batch_norm(objective.model):
             single = loss(repeated(1))
@@ -91,6 +92,7 @@ def find_loss_unit(objective: Objective, inputs: Any, num_items: Tensor | None, 
             # On an accelerator, a label that the loss does not expect is a fatal assertion and not an exception.
             if not (labels.is_cpu or (labels == IGNORED).any() or (is_stock_loss and labels.dim() <= 2)):
                 return by_convention
+            on_error = LossUnit.SAMPLES  # a loss that takes no ignored label cannot be a mean over the others
             pair = repeated(2)
             pair["labels"][1] = IGNORED
             if not _is_close(loss(pair), single):
@@ -105,7 +107,7 @@ def find_loss_unit(objective: Objective, inputs: Any, num_items: Tensor | None, 
     except Exception as error:
         if is_out_of_memory(error):
             raise
-        return LossUnit.SAMPLES  # it takes no ignored label, or no batch but a real one
+        return on_error
 
 
 def _is_close(found: float, expected: float) -> bool:
