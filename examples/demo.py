@@ -38,6 +38,7 @@ def run(name: str, callbacks: list, train: list[dict], test: list[dict]) -> str:
 
 
 def main() -> None:
+    torch.set_num_threads(1)  # on a model this small, threads cost more than they gain
     digits = load_digits()
     images = torch.tensor(digits.images, dtype=torch.float32).unsqueeze(1) / 16
     samples = [
