@@ -150,6 +150,25 @@ def test_auto_falls_back_and_a_named_estimator_refuses(name, messages):
         one_step(FALLING_BACK[name], growing(estimator="layerwise"))
 
 
+@pytest.mark.parametrize("micro_batch", [2, ROWS])
+def test_inner_products_wait_for_a_gradient_that_comes_in_parts(micro_batch):
+    def twice(n, x):
+        return checkpoint(n.a, checkpoint(n.a, n.b(x), use_reentrant=True).tanh(), use_reentrant=True)
+
+    callback = growing(theta=1, estimator="layerwise", monitor_only=True, max_micro_batch_size=micro_batch)
+    assert_exact(one_step(net(twice, (3, 6), a=linear, b=linear), callback), callback.history[0])
+
+
+def test_the_last_micro_batch_needs_no_second_pass():
+    def passes(**rule):
+        rows = []
+        case = net(lambda n, x: rows.append(len(x)) or n.a(x), (6,), a=linear)
+        one_step(case, growing(estimator="layerwise", monitor_only=True, max_micro_batch_size=5, **rule), rows=15)
+        return rows.count(5)
+
+    assert passes(theta=1) - passes(eta=1) == 2
+
+
 def test_an_axis_that_only_looks_like_the_batch_is_caught(messages):
     # With five rows, the table of five by five offsets passes for a batch. The self-check had three.
     case = net(lambda n, x: x @ n.e(torch.ones(5, 5).triu().long()).sum(2), (5,), e=lambda: nn.Embedding(2, 3))

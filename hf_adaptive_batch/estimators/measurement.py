@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -22,15 +23,16 @@ class Measurement:
         self._rule = rule
         self._processes = processes
         self._samples = samples
-        dots_at_once = rule.needs_inner_products and groups == 1 and processes.count == 1
-        self._sums = GradientSums(processes.device, rule.needs_coordinates, dots_at_once)
+        self._groups = groups
+        self._sums = GradientSums(processes.device, rule.needs_coordinates)
 
     @property
     def needs_replay(self) -> bool:
         return self._rule.needs_inner_products or not self.estimator.watches_training
 
     @contextmanager
-    def watch(self, share: Share) -> Iterator[Callable[[Tensor], None]]:
+    def watch(self, share: Share, is_last: bool) -> Iterator[Callable[[Tensor], None]]:
+        self._sums.dots_at_once = is_last and self._rule.needs_inner_products and self._processes.count == 1
         if self.estimator.watches_training and share.samples:
             with self.estimator.watch(share, self._sums) as before_backward:
                 yield before_backward
@@ -47,20 +49,21 @@ class Measurement:
             norm_sq = local_norm_sq()
             gradient = self._training_gradient() if self.needs_replay or sums.needs_coordinates else {}
         else:
-            self._on_each(replay, lambda share: estimator.measure(share, sums))
+            self._on_each(replay(), lambda share: estimator.measure(share, sums))
             gradient = self._measured_gradient()
             norm_sq = total_squared_norm(gradient.values(), self._processes.device) / self._processes.count
-        if self._rule.needs_inner_products and not sums.has_dots:
-            self._on_each(replay, lambda share: estimator.project(share, gradient, sums))
+        if self._rule.needs_inner_products:
+            unprojected = islice(replay(), self._groups - 1) if sums.has_dots else replay()
+            self._on_each(unprojected, lambda share: estimator.project(share, gradient, sums))
         ratio = sums.coordinate_ratio(gradient, self._samples, self._processes) if sums.needs_coordinates else None
         statistics, is_consistent = sums.statistics(self._samples, norm_sq, ratio, self._processes, unit)
         if not is_consistent:
             raise CannotMeasure("a second pass over the step did not reproduce its gradient")
         return statistics
 
-    def _on_each(self, replay: Callable[[], Iterable[Share]], action: Callable[[Share], None]) -> None:
+    def _on_each(self, shares: Iterable[Share], action: Callable[[Share], None]) -> None:
         try:
-            for share in replay():
+            for share in shares:
                 if share.samples:
                     action(share)
         except Exception as error:

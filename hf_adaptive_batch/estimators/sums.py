@@ -20,10 +20,9 @@ class GradientSums:
     gradient g is the mean of those over the processes.
     """
 
-    def __init__(self, device: torch.device, needs_coordinates: bool = False, dots_at_once: bool = False) -> None:
+    def __init__(self, device: torch.device, needs_coordinates: bool = False) -> None:
         self.needs_coordinates = needs_coordinates
-        # With a single micro-batch its gradient is g, so the inner products need no second pass.
-        self.dots_at_once = dots_at_once
+        self.dots_at_once = False  # set for a pass that completes g, and so can take its own inner products
         self.has_dots = False
         self.groups = 0
         self.failure: str | None = None

@@ -142,7 +142,7 @@ class Attempt:
             stack.enter_context(patched(trainer.accelerator, backward=weighed_backward))
             if self._measurement is not None:
                 share = self._remember(self.share_of(piece), self._measurement.needs_replay)
-                before_backward = stack.enter_context(self._measurement.watch(share))
+                before_backward = stack.enter_context(self._measurement.watch(share, is_last=not self.remaining))
             loss = self._tools.training_step(trainer.model_wrapped, copy(piece.inputs), piece.num_items)
         if not calls:
             raise unsupported(

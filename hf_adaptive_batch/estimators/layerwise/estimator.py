@@ -64,7 +64,7 @@ class LayerwiseEstimator(Estimator):
             yield stack.enter_context(tracer.tracing())
         tracer.guarded(self._require_verified_routes, tracer, share, reached)
         tracer.guarded(lambda: sums.add_norms(norms.total()))
-        if dots:
+        if dots and dots.is_complete:
             sums.add_dots(dots.total)
         sums.failure = sums.failure or tracer.failure
 

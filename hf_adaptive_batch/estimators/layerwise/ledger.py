@@ -64,6 +64,12 @@ class DotLedger(Ledger):
         self._gradient = gradient or {}
         self._held: defaultdict[str, list[Term]] = defaultdict(list)
         self._released: set[str] = set()
+        self._saw_partial_gradient = False
+
+    @property
+    def is_complete(self) -> bool:
+        """False if a gradient came in parts, as that of a weight reused under reentrant checkpointing does."""
+        return not (self._saw_partial_gradient or self._held)
 
     def add(self, name: str, term: Term) -> None:
         if name in self._gradient:
@@ -73,8 +79,7 @@ class DotLedger(Ledger):
 
     def release(self, name: str, gradient: Tensor) -> None:
         """Called when the backward pass has finished the parameter's gradient."""
-        if name in self._released:
-            raise CannotMeasure(f"`{name}` gets its gradient in parts")
+        self._saw_partial_gradient |= name in self._released
         self._released.add(name)
         for term in self._held.pop(name, []):
             self._project(term, gradient.to_dense())
