@@ -3,47 +3,29 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
-from transformers import Trainer
 
 from ..data.collation import MicroBatch
-from ..data.feed import Feed
 from ..estimators.base import CannotMeasure, Estimator, Share
 from ..estimators.measurement import Measurement
-from ..estimators.selection import EstimatorSelection
 from ..patching import patched
-from ..plan import Planner, StepPlan
+from ..plan import StepPlan
 from ..rng import RandomState
 from ..rows import as_plain
 from ..rules import Statistics
-from .calibration import Calibration
-from .engines import Engine
 from .support import unsupported
 from .throughput import Throughput
-from .weighting import BatchReader, Piece, Weighting, read_pieces
+from .tools import StepTools
+from .weighting import Piece, Weighting, read_pieces
 
 # A test that passes over the step again keeps this much of its inputs, and fetches them anew beyond that.
 _HELD_INPUT_BYTES = 2**23
-
-
-@dataclass(frozen=True)
-class StepTools:
-    """What every step of a run works with."""
-
-    trainer: Trainer
-    training_step: Callable[..., Tensor]
-    read_batches: BatchReader
-    engine: Engine
-    planner: Planner
-    feed: Feed
-    calibration: Calibration
-    selection: EstimatorSelection | None  # None under a fixed schedule
 
 
 class Attempt:

@@ -7,40 +7,25 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from transformers import Trainer, TrainerCallback, TrainerControl, TrainingArguments
-from transformers.trainer_pt_utils import LengthGroupedSampler
+from transformers import Trainer, TrainerCallback, TrainerControl
 
-from ..budget import Budget
-from ..cadence import Cadence
-from ..data.feed import Feed
-from ..data.indexed import IndexedFeed
-from ..data.stream import StreamFeed
 from ..distributed import Processes
-from ..estimators.selection import EstimatorSelection
 from ..messages import Messages
 from ..options import Options
 from ..patching import patched
-from ..plan import Planner
 from ..policy import BatchPolicy
-from ..state import RunState
-from .attempt import StepTools
-from .calibration import Calibration
 from .compat import with_loop_values
-from .engines import engine_of
 from .events import listening
 from .learning_rate import LearningRate
-from .loader import LoopLoader, TrainingData, read_training_data
+from .loader import LoopLoader, read_training_data
 from .loop_shape import LoopShape
-from .objective import TrainerObjective
 from .progress import Progress
 from .resume import resumed_state
+from .settings import budget_of, cadence_of, fresh_state
 from .step import Step
 from .support import require_supported_setup
 from .throughput import empty_slot
-
-# Without logging steps to follow, a run is tested about this often, and at least every so many steps.
-_TESTS_PER_RUN = 50
-_LONGEST_TEST_INTERVAL = 100
+from .tools import StepTools, build_tools
 
 
 @contextmanager
@@ -70,15 +55,15 @@ class Run:
         self._callback = callback
         self._cleanup = cleanup
         self._processes = Processes(args.process_index, args.world_size, args.device)
-        self._messages = Messages(trainer.is_world_process_zero(), args.log_level == "passive")
+        messages = Messages(trainer.is_world_process_zero(), args.log_level == "passive")
         self._data = read_training_data(trainer)
-        self.state = _fresh_state(self._data, args)
+        self.state = fresh_state(self._data, args)
         if checkpoint is not None:
             self.state = resumed_state(checkpoint, self.state, args.ignore_data_skip)
         self._start = self.state.cursor
-        self._budget = _budget(self.state, options, args)
-        cadence = _test_cadence(options, args, self._budget.stock_steps)
-        self._policy = BatchPolicy(options, self._budget, cadence, self.state, self._messages)
+        self._budget = budget_of(self.state, options, args)
+        cadence = cadence_of(options, args, self._budget.stock_steps)
+        self._policy = BatchPolicy(options, self._budget, cadence, self.state, messages)
         self._progress = Progress(trainer, self._budget, self.state)
         self._step: Step | None = None
         self._tools: StepTools | None = None
@@ -163,7 +148,10 @@ class Run:
         handler.train_dataloader = self._data.prepared
         # `restore_callback_states_from_checkpoint` swaps in a copy. Keep the object that the user holds.
         handler.callbacks[:] = [self._callback if type(c) is type(self._callback) else c for c in handler.callbacks]
-        self._tools = self._build_tools()
+        stock_step, read_batches = self._stock["training_step"], self._stock["get_batch_samples"]
+        self._tools = build_tools(trainer, stock_step, read_batches, self._data, self._policy, self._processes)
+        self._cleanup.callback(self._tools.feed.close)
+        self._tools.feed.open()
         self._learning_rate = LearningRate(trainer, state, self._tools.engine.steps_in_backward)
         self._cleanup.callback(self._learning_rate.release)
         # `enable_jit_checkpoint` saves in the middle of a step.
@@ -175,47 +163,6 @@ class Run:
         trainer.state.num_train_epochs = self._shape.stock_epochs
         self._progress.publish()
         self._export_state()
-
-    def _build_tools(self) -> StepTools:
-        trainer, options = self._trainer, self._policy.options
-        engine = engine_of(trainer, self._processes)
-        objective = TrainerObjective(trainer, engine)
-        selection = None
-        if (rule := self._policy.rule) is not None:
-            selection = EstimatorSelection(
-                options.estimator,
-                rule,
-                objective,
-                self._processes,
-                self._messages,
-                engine.sharding,
-                objective.is_compiled,
-            )
-        planner = Planner(
-            self._policy,
-            self._processes.count,
-            self._data.device_batch_size,
-            trainer.args.gradient_accumulation_steps,
-            isinstance(self._data.sampler, LengthGroupedSampler),
-            selection.measures_micro_batches if selection else lambda micro_batches: False,
-        )
-        calibration = Calibration(trainer, engine, objective, planner, self._messages)
-        stock_step, read_batches = self._stock["training_step"], self._stock["get_batch_samples"]
-        return StepTools(
-            trainer, stock_step, read_batches, engine, planner, self._open_feed(planner), calibration, selection
-        )
-
-    def _open_feed(self, planner: Planner) -> Feed:
-        args, data = self._trainer.args, self._data
-        seed = args.seed if args.data_seed is None else args.data_seed
-        feed: Feed
-        if data.sampler is None:
-            feed = StreamFeed(data.loader, planner, self._processes, seed)
-        else:
-            feed = IndexedFeed(data.loader, data.sampler, planner, self._processes, seed)
-        self._cleanup.callback(feed.close)
-        feed.open()
-        return feed
 
     def before_step(self) -> None:
         if self.state.resized:
@@ -261,29 +208,3 @@ class Run:
 
     def _export_state(self) -> None:
         self._trainer.state.stateful_callbacks[type(self._callback).__name__] = self._callback.state()
-
-
-def _fresh_state(data: TrainingData, args: TrainingArguments) -> RunState:
-    first = data.device_batch_size * args.gradient_accumulation_steps * args.world_size
-    return RunState(
-        first_batch_size=first,
-        first_device_batch_size=data.device_batch_size,
-        first_accumulation_steps=args.gradient_accumulation_steps,
-        dataset_length=data.length,
-        epoch_length=data.epoch_length(args.world_size),
-        batch_size=first,
-    )
-
-
-def _budget(state: RunState, options: Options, args: TrainingArguments) -> Budget:
-    max_steps = args.max_steps if args.max_steps > 0 else None
-    epochs = float(args.num_train_epochs) if max_steps is None and options.max_samples is None else None
-    return Budget(state.first_batch_size, state.epoch_length, epochs, options.max_samples, max_steps)
-
-
-def _test_cadence(options: Options, args: TrainingArguments, stock_steps: int) -> Cadence:
-    if options.test_every is not None:
-        return Cadence(options.test_every)
-    if args.logging_strategy == "steps" and stock_steps:
-        return Cadence.from_steps_argument(args.logging_steps, stock_steps, args.logging_first_step)
-    return Cadence(min(max(stock_steps // _TESTS_PER_RUN, 1), _LONGEST_TEST_INTERVAL))

@@ -7,7 +7,8 @@ from torch import Tensor
 from ..budget import ceil_div
 from ..data.feed import StepData
 from ..memory import is_out_of_memory
-from .attempt import Attempt, StepTools
+from .attempt import Attempt
+from .tools import StepTools
 
 # Running statistics are small. Copying a larger buffer before every step would cost too much.
 _LARGEST_RESTORED_BUFFER = 2**18

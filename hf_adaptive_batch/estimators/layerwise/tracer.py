@@ -1,6 +1,5 @@
 """Follows a forward pass to the operations in which parameters meet samples, and taps their gradients."""
 
-import weakref
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -9,7 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
+from torch.overrides import TorchFunctionMode
 
 from ...memory import is_out_of_memory
 from ..base import CannotMeasure
@@ -18,6 +17,8 @@ from . import broadcasting
 from .calls import Call, name_of
 from .families import term_for
 from .ledger import Ledger
+from .provenance import Provenance, tensors_in
+from .recomputation import following_recomputation
 from .shared import Derived, Parameter, Shared
 from .taps import tap, untapped_nodes
 from .terms import Dense, Term
@@ -32,12 +33,7 @@ _NO_GRADIENT = {"detach", "data", "grad", "zeros_like", "ones_like", "empty_like
 
 
 class Tracer(TorchFunctionMode):
-    """
-    Sorts tensors into three kinds. *Shared* ones come from trainable parameters and no sample, *constant* ones from
-    neither, and all others hold samples along their first axis, each sample's rows together.
-
-    The tracer never changes a value and never stops the training: it notes its first `failure` and gives up.
-    """
+    """It never changes a value and never stops the training: it notes its first `failure` and gives up."""
 
     def __init__(
         self, model: nn.Module, parameters: dict[str, Tensor], samples: int, ledgers: Sequence[Ledger]
@@ -55,12 +51,11 @@ class Tracer(TorchFunctionMode):
         self._in_backward = False
         self._saw_saved_tensor_hooks = False
         self.precision = 5e-3  # how far rounding alone may move a squared norm
-        # By id, with None for a constant. The weak reference guards against an id that is used again.
-        self._sample_free: dict[int, tuple[weakref.ref[Tensor], Shared | None]] = {}
+        self._tensors = Provenance(samples)
         for tensor in (*model.parameters(), *model.buffers()):
-            self._mark(tensor, None)
+            self._tensors.mark(tensor, None)
         for name, parameter in parameters.items():
-            self._mark(parameter, Parameter(name))
+            self._tensors.mark(parameter, Parameter(name))
 
     @contextmanager
     def tracing(self) -> Iterator[Callable[[Tensor], None]]:
@@ -70,10 +65,10 @@ class Tracer(TorchFunctionMode):
             def before_backward(loss: Tensor) -> None:
                 self._in_backward = True
                 if self._check_coverage(loss):
-                    self._follow_recomputation(stack)
+                    stack.enter_context(following_recomputation(self, self._model))
 
             stack.enter_context(self)
-            stack.callback(self._sample_free.clear)
+            stack.callback(self._tensors.clear)
             yield before_backward
 
     def guarded(self, action: Callable[..., None], *args: Any) -> None:
@@ -94,76 +89,40 @@ class Tracer(TorchFunctionMode):
                 self._fail(f"`{name}` is used in a way that cannot be followed")
         return self.is_reentrant or self._saw_saved_tensor_hooks
 
-    def _follow_recomputation(self, stack: ExitStack) -> None:
-        """torch leaves this mode for the backward pass, so enter it again in each layer that is recomputed."""
-        entered: list[bool] = []
-
-        def enter(*_: Any) -> None:
-            entered.append(self not in _get_current_function_mode_stack())
-            if entered[-1]:
-                self.__enter__()
-
-        def leave(*_: Any) -> None:
-            if entered and entered.pop():
-                self.__exit__(None, None, None)
-
-        for module in self._model.modules():
-            stack.enter_context(module.register_forward_pre_hook(enter, prepend=True))
-            stack.enter_context(module.register_forward_hook(leave, always_call=True))
-
     def _fail(self, reason: str) -> None:
         self.failure = self.failure or reason
-
-    def _mark(self, tensor: Tensor, source: Shared | None) -> None:
-        self._sample_free[id(tensor)] = (weakref.ref(tensor), source)
-
-    def _is_sample_free(self, tensor: Tensor) -> bool:
-        entry = self._sample_free.get(id(tensor))
-        # A constant that has come to require a gradient was written to through a view.
-        return entry is not None and entry[0]() is tensor and not (entry[1] is None and tensor.requires_grad)
-
-    def _source(self, tensor: Tensor) -> Shared | None:
-        return self._sample_free[id(tensor)][1] if self._is_sample_free(tensor) else None
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         kwargs = kwargs or {}
-        tensors = list(_tensors_in((*args, *kwargs.values())))
-        if tensors and not any(map(self._is_sample_free, tensors)):
+        tensors = list(tensors_in((*args, *kwargs.values())))
+        if tensors and not any(map(self._tensors.is_sample_free, tensors)):
             return func(*args, **kwargs)
         name = name_of(func)
         if name in _ONLY_FIRST_COUNTS:
             tensors = tensors[:1]
-        if name in _INDEXING and self._source(tensors[0]):
+        if name in _INDEXING and self._tensors.source(tensors[0]):
             # Indices that a model caches from pass to pass were not seen being made.
             for indices in tensors[1:]:
                 if indices.dim() == 1 and len(indices) % self._samples:
-                    self._mark(indices, None)
-        has_samples = not all(map(self._is_sample_free, tensors))
-        if name in _NO_GRADIENT or not any(map(self._source, tensors)):
+                    self._tensors.mark(indices, None)
+        has_samples = not all(map(self._tensors.is_sample_free, tensors))
+        if name in _NO_GRADIENT or not any(map(self._tensors.source, tensors)):
             result = func(*args, **kwargs)
-            self._mark_constants(name, args, result, has_samples, is_factory=not tensors or name in _FACTORY_METHODS)
+            self._tensors.mark_unshared(
+                name, args, result, has_samples, is_factory=not tensors or name in _FACTORY_METHODS
+            )
             return result
         call = Call.of(func, args, kwargs)
         if has_samples:
             return self._meet_samples(call)
         return self._derive(call)
 
-    def _mark_constants(
-        self, name: str, args: tuple[Any, ...], result: Any, has_samples: bool, is_factory: bool
-    ) -> None:
-        for tensor in _tensors_in([args[0] if name == "__setitem__" else result]):
-            has_sample_axis = tensor.dim() > 1 and len(tensor) == self._samples > 1
-            if has_samples or (has_sample_axis and (is_factory or broadcasting.is_tiled(name, args, tensor))):
-                self._sample_free.pop(id(tensor), None)
-            elif not self._is_sample_free(tensor):
-                self._mark(tensor, None)
-
     def _derive(self, call: Call) -> Any:
         """A call on shared tensors and constants alone."""
-        operands = {at: tensor for at, tensor in call.tensors.items() if self._is_sample_free(tensor)}
-        sources = {at: source for at, tensor in operands.items() if (source := self._source(tensor))}
+        operands = {at: tensor for at, tensor in call.tensors.items() if self._tensors.is_sample_free(tensor)}
+        sources = {at: source for at, tensor in operands.items() if (source := self._tensors.source(tensor))}
         if call.name in _ONLY_FIRST_COUNTS:
             sources = {0: sources[0]}
         result = call.run()
@@ -178,24 +137,26 @@ class Tracer(TorchFunctionMode):
             self._fail(f"too much is computed from {_first_name(sources)} before it meets the samples")
             return result
         detached = None
-        for index, tensor in enumerate(_tensors_in([result])):
+        for index, tensor in enumerate(tensors_in([result])):
             if any(tensor is operand for operand in operands.values()):
                 continue
             if not tensor.is_floating_point():
-                self._mark(tensor, None)
+                self._tensors.mark(tensor, None)
                 continue
             detached = detached or call.with_leaves({at: value.detach() for at, value in call.tensors.items()})
-            self._mark(tensor, Derived(detached, sources, None if tensor is result else index))
+            self._tensors.mark(tensor, Derived(detached, sources, None if tensor is result else index))
         return result
 
     def _meet_samples(self, call: Call) -> Any:
-        sources = {at: source for at, tensor in call.tensors.items() if (source := self._source(tensor))}
+        sources = {at: source for at, tensor in call.tensors.items() if (source := self._tensors.source(tensor))}
         if (shape := broadcasting.broadcast_shape(call, sources)) is not None:
             return self._meet_by_broadcast(call, sources, shape)
         result = call.run()
         if not isinstance(result, Tensor) or not result.is_floating_point():
             return result  # if a gradient flows through this, the coverage check finds it
-        batched = [at for at, tensor in call.tensors.items() if not self._is_sample_free(tensor) and tensor.dim()]
+        batched = [
+            at for at, tensor in call.tensors.items() if not self._tensors.is_sample_free(tensor) and tensor.dim()
+        ]
         holders = [result, *(call.leaves[at] for at in batched)]
         if any(result is tensor for tensor in call.tensors.values()) or not batched:
             self._fail(f"`{call.name}` on {_first_name(sources)} cannot be followed")
@@ -270,14 +231,6 @@ class Tracer(TorchFunctionMode):
                 raise CannotMeasure(f"a gradient of shape {tuple(pulled.shape)} reached `{name}`")
             for ledger in self._ledgers:
                 ledger.add(name, pulled)
-
-
-def _tensors_in(values: Iterable[Any]) -> Iterator[Tensor]:
-    for value in values:
-        if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, (tuple, list)):
-            yield from _tensors_in(value)
 
 
 def _first_name(sources: dict[int, Shared]) -> str:

@@ -1,0 +1,39 @@
+"""What the Trainer's arguments mean for a run: its first batch, its budget and the cadence of its tests."""
+
+from transformers import TrainingArguments
+
+from ..budget import Budget
+from ..cadence import Cadence
+from ..options import Options
+from ..state import RunState
+from .loader import TrainingData
+
+# Without logging steps to follow, a run is tested about this often, and at least every so many steps.
+_TESTS_PER_RUN = 50
+_LONGEST_TEST_INTERVAL = 100
+
+
+def fresh_state(data: TrainingData, args: TrainingArguments) -> RunState:
+    first = data.device_batch_size * args.gradient_accumulation_steps * args.world_size
+    return RunState(
+        first_batch_size=first,
+        first_device_batch_size=data.device_batch_size,
+        first_accumulation_steps=args.gradient_accumulation_steps,
+        dataset_length=data.length,
+        epoch_length=data.epoch_length(args.world_size),
+        batch_size=first,
+    )
+
+
+def budget_of(state: RunState, options: Options, args: TrainingArguments) -> Budget:
+    max_steps = args.max_steps if args.max_steps > 0 else None
+    epochs = float(args.num_train_epochs) if max_steps is None and options.max_samples is None else None
+    return Budget(state.first_batch_size, state.epoch_length, epochs, options.max_samples, max_steps)
+
+
+def cadence_of(options: Options, args: TrainingArguments, stock_steps: int) -> Cadence:
+    if options.test_every is not None:
+        return Cadence(options.test_every)
+    if args.logging_strategy == "steps" and stock_steps:
+        return Cadence.from_steps_argument(args.logging_steps, stock_steps, args.logging_first_step)
+    return Cadence(min(max(stock_steps // _TESTS_PER_RUN, 1), _LONGEST_TEST_INTERVAL))
