@@ -52,6 +52,15 @@ def run_arm(job: Job, folder: Path, arm: str, seed: int, one_liner_steps: int | 
     return run(job, folder, seed, AdaptiveBatchCallback(schedule=schedule, lr_scaling="sqrt"))
 
 
+def read_results(path: Path) -> dict:
+    return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+
+
+def write_results(path: Path, results: dict) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps(results, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
+
+
 def table(results: dict) -> str:
     lines = ["| job | arm | seeds | steps | fewer steps | time | validation loss | accuracy |", "| --- " * 8 + "|"]
     for job, arms in results.items():
@@ -78,7 +87,7 @@ def main() -> None:
     parser.add_argument("--results", type=Path, default=RUNS / "results.json")
     parser.add_argument("--tune", action="store_true", help="try half and double of each stock learning rate")
     args = parser.parse_args()
-    results = json.loads(args.results.read_text()) if args.results.exists() else {}
+    results = read_results(args.results)
     for name in args.jobs:
         if args.tune:
             job = JOBS[name](args.data)
@@ -90,8 +99,7 @@ def main() -> None:
             if seed not in arms.setdefault(arm, {}):
                 steps = arms.get("one-liner", {}).get(seed, {}).get("steps")
                 arms[arm][seed] = run_arm(JOBS[name](args.data), RUNS / name / seed / arm, arm, int(seed), steps)
-                args.results.parent.mkdir(parents=True, exist_ok=True)
-                args.results.write_text(json.dumps(results, indent=1) + "\n")
+                write_results(args.results, results)
     print(table(results))
 
 

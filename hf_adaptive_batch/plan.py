@@ -25,6 +25,7 @@ class StepPlan:
     tested: bool = False
     stock_micro_batch_size: int | None = None  # set where the step is cut and weighed as the stock Trainer does it
     arrangement: Literal["given", "by_length", "shuffled"] = "given"
+    smallest_group: int = 1  # a process goes without samples rather than take fewer
 
     @property
     def is_stock(self) -> bool:
@@ -33,7 +34,12 @@ class StepPlan:
     @property
     def groups(self) -> int:
         """Micro-batches that hold a sample, on all processes together."""
-        return min(self.size, self.rounds * self.processes)
+        return min(max(self.size // self.smallest_group, 1), self.rounds * self.processes)
+
+    @property
+    def is_even(self) -> bool:
+        """Whether the processes' micro-batches have the same size in every round."""
+        return self.processes == 1 or (self.groups == self.rounds * self.processes and not self.size % self.groups)
 
     def windows(self, rank: int) -> Iterator[list[Sequence[int]]]:
         """This process's micro-batches as positions in the step, in the groups that are fetched together."""
@@ -48,8 +54,8 @@ class StepPlan:
     def _boundary(self, cut: int) -> int:
         if self.stock_micro_batch_size is not None:
             return cut * self.stock_micro_batch_size
-        size, larger = divmod(self.size, self.rounds * self.processes)
-        return cut * size + min(cut, larger)
+        size, larger = divmod(self.size, self.groups)
+        return min(cut * size + min(cut, larger), self.size)
 
 
 @dataclass
@@ -61,6 +67,7 @@ class Planner:
     device_batch_size: int
     accumulation_steps: int
     order_follows_length: bool
+    has_batch_norm: bool
     # Whether a tested step with this many micro-batches is measured from their gradients.
     measures_micro_batches: Callable[[int], bool]
 
@@ -110,6 +117,7 @@ class Planner:
             processes=self.processes,
             tested=self.policy.tests(cursor, self.policy.budget.advance(cursor, size)),
             stock_micro_batch_size=limit if self.follows_stock and limit == self.device_batch_size else None,
+            smallest_group=2 if self.has_batch_norm and self.processes > 1 and limit > 2 else 1,
         )
         if plan.tested and self.measures_micro_batches(plan.groups):
             # A monitored run stays the stock run. Its test makes the groups in a pass of its own, if it must.
@@ -118,6 +126,8 @@ class Planner:
 
     def with_random_groups(self, plan: StepPlan) -> StepPlan:
         """Make the micro-batches what the `microbatch` estimator needs: two or more random draws."""
+        if plan.groups == 1:
+            plan = replace(plan, smallest_group=1)
         if plan.groups == 1 and plan.size > 1:
             # Two samples to a group where possible, which is the least that BatchNorm takes.
             plan = replace(plan, rounds=min(ESTIMATOR_GROUPS, max(plan.size // 2, 2)), stock_micro_batch_size=None)

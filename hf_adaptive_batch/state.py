@@ -25,7 +25,7 @@ class RunState:
 
     micro_batch_limit: int | None = None
     micro_batch_limit_setup: list[int] | None = None  # what it was found for: device batch, processes, option
-    lengths_vary: bool | None = None
+    lengths_vary: bool | None = None  # and the loss allows grouping by them
     order: dict[str, Any] | None = None  # how to draw the current epoch's order again
 
     history: list[dict[str, Any]] = field(default_factory=list)  # one record per test

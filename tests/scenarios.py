@@ -90,6 +90,21 @@ def grow(model, rule="norm", estimator="auto", first_step=None):
     return outcome(trainer, callback) | {"syncs": counter.count}
 
 
+def gathering():
+    """The loss gathers a figure for each sample, as DPO's does. The last step has three samples, for BatchNorm."""
+    gathered = []
+
+    class Gathering(WatchedTrainer):
+        def training_step(self, model, inputs, *args):
+            gathered.append(self.accelerator.gather_for_metrics({"index": inputs["index"]})["index"].tolist())
+            return super().training_step(model, inputs, *args)
+
+    callback, model = growing(monitor_only=True), toys.Classifier(batch_norm=True)
+    trainer = make_trainer(callback, model, toys.points(8 * PROCESSES + 3), Gathering, num_train_epochs=1)
+    trainer.train()
+    return outcome(trainer, callback) | {"gathered": gathered}
+
+
 def elsewhere(processes):
     """Resume, from step 5, a run that had another number of processes."""
     return grow("llama", first_step=f"from_{processes}/checkpoint-5")

@@ -15,7 +15,7 @@ RUNS = [
 @pytest.fixture(scope="module", params=[(2, "accelerate"), (3, "torchrun")], ids=str)
 def results(request, tmp_path_factory):
     processes, tool = request.param
-    return launch(tmp_path_factory.mktemp("ddp"), processes, *RUNS, tool=tool)
+    return launch(tmp_path_factory.mktemp("ddp"), processes, *RUNS, "gathering", tool=tool)
 
 
 def assert_same_training(found, expected):
@@ -37,6 +37,13 @@ def test_several_processes_train_as_one(results, run):
     for step, micro_batches in enumerate(alone["micro_batches"]):
         together = {index for rank in ranks for batch in rank["micro_batches"][step] for index in batch}
         assert together == {index for batch in micro_batches for index in batch}
+
+
+def test_unequal_shares_can_be_gathered_and_leave_batch_norm_no_lone_sample(results):
+    ranks = results["gathering"]
+    assert [len(rank["micro_batches"][-1][0]) for rank in ranks] == [3, *[2] * (len(ranks) - 1)]  # the rest are fillers
+    expected = [[index for rank in ranks for index in rank["micro_batches"][step][0]] for step in range(3)]
+    assert all(rank["gathered"] == expected for rank in ranks)
 
 
 def test_a_run_resumes_with_another_number_of_processes():

@@ -67,17 +67,18 @@ class Rotating(torch.utils.data.Sampler):
     accumulation=st.integers(1, 3),
     processes=st.integers(1, 3),
     limit=st.integers(1, 9),
+    has_batch_norm=st.booleans(),
     samples=st.integers(1, 120),
     resizes=st.dictionaries(st.integers(1, 12), st.integers(1, 40), max_size=4),
 )
 def test_the_processes_together_take_every_sample_once_in_order(
-    length, device_batch, accumulation, processes, limit, samples, resizes
+    length, device_batch, accumulation, processes, limit, has_batch_norm, samples, resizes
 ):
     first = device_batch * accumulation * processes
     state = RunState(first, device_batch, accumulation, length, length, first, micro_batch_limit=limit)
     budget = Budget(first, length, max_samples=samples)
     policy = BatchPolicy(Options(), budget, Cadence(10**6), state, Messages(False, False))
-    planner = Planner(policy, processes, device_batch, accumulation, False, lambda groups: False)
+    planner = Planner(policy, processes, device_batch, accumulation, False, has_batch_norm, lambda groups: False)
     loader = DataLoader(range(length), collate_fn=list)
     ranks = [Processes(rank, processes, torch.device("cpu")) for rank in range(processes)]
     feeds = [IndexedFeed(loader, Rotating(length), planner, rank, seed=0) for rank in ranks]

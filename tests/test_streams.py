@@ -50,6 +50,14 @@ def test_a_stream_that_runs_dry_ends_cleanly(accumulation):
     assert trainer.watcher.steps_of("save") == trainer.watcher.steps_of("evaluate") == [trainer.state.max_steps] == [4]
 
 
+def test_a_finished_stock_run_on_a_stream_goes_on_with_the_callback():
+    settings = {"data": toys.Stream(toys.points()), "save_strategy": "steps", "save_steps": 3}
+    train(None, max_steps=3, **settings)
+    assert train(growing(schedule={0: 10}), resume="out/checkpoint-3", max_steps=5, **settings).indices == [
+        *range(12, 32)
+    ]
+
+
 def test_a_resume_with_other_workers_is_refused():
     settings = {"data": toys.Stream(toys.points()), "max_steps": 3, "save_strategy": "steps", "save_steps": 1}
     train(growing(), **settings)

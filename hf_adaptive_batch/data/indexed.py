@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import torch
@@ -18,10 +19,9 @@ from .order import EpochOrders
 
 @dataclass(frozen=True)
 class Request:
-    indices: list[int]
+    indices: dict[int, list[int]]  # by epoch
     sizes: list[int]
     by_length: bool
-    epoch: int
     seed: int | None
 
 
@@ -34,15 +34,30 @@ class WindowReader(Dataset):
         self.epoch: int | None = None
 
     def __getitem__(self, request: Request) -> list[MicroBatch]:
-        if request.epoch != self.epoch and hasattr(self.dataset, "set_epoch"):
-            self.dataset.set_epoch(request.epoch)
-        self.epoch = request.epoch
         with seeded_rng(request.seed):
-            if getattr(self.dataset, "__getitems__", None):
-                samples = self.dataset.__getitems__(request.indices)
-            else:
-                samples = [self.dataset[index] for index in request.indices]
+            samples = self._read(request.indices)
+            if not isinstance(samples, list):  # `__getitems__` has stacked them, in a form that only the collator knows
+                return [MicroBatch(self.collator(samples), sum(request.sizes))]
             return collate_window(samples, request.sizes, request.by_length, self.collator)
+
+    def _read(self, indices_by_epoch: dict[int, list[int]]) -> Any:
+        if not hasattr(self.dataset, "set_epoch"):
+            return self._fetch(list(chain.from_iterable(indices_by_epoch.values())))
+        samples = []
+        for epoch, indices in indices_by_epoch.items():
+            if epoch != self.epoch:
+                self.dataset.set_epoch(epoch)
+                self.epoch = epoch
+            part = self._fetch(indices)
+            if not isinstance(part, list):
+                raise ValueError("A data set with `set_epoch` must return a list of samples from `__getitems__`.")
+            samples += part
+        return samples
+
+    def _fetch(self, indices: list[int]) -> Any:
+        if getattr(self.dataset, "__getitems__", None):
+            return self.dataset.__getitems__(indices)
+        return [self.dataset[index] for index in indices]
 
 
 class ResizingSampler:
@@ -96,6 +111,7 @@ class IndexedFeed(Feed):
         )
         self._iterator: Iterator[list[MicroBatch]] | None = None
         self._ahead: list[MicroBatch] | None = None
+        self._started_in_epoch = 0
 
     def next_step(self) -> StepData | None:
         plan = self.planner.at(self.state.cursor)
@@ -110,6 +126,8 @@ class IndexedFeed(Feed):
 
     def bookmark(self) -> dict[str, Any] | None:
         cursor = self.state.cursor
+        if cursor.offset:
+            self.orders.checksum(cursor.epoch)  # draws it, if only other processes have reached it so far
         return self.orders.recipe(cursor.epoch if cursor.offset else cursor.epoch - 1)
 
     def open(self) -> None:
@@ -133,12 +151,14 @@ class IndexedFeed(Feed):
                 self.orders.indices(plan.start, positions, ambient),
                 sizes,
                 plan.arrangement == "by_length",
-                plan.start.epoch,
                 None if ambient and plan.is_stock else seed,
             )
 
     def _prefetched(self, plan: StepPlan) -> Iterator[MicroBatch]:
-        if self._iterator is None or not self._skip_to(plan):
+        # As in a stock run, new workers bring in what has changed in the data set since the last epoch.
+        renews_workers = self._loader.num_workers and not self._loader.persistent_workers
+        is_stale = renews_workers and plan.start.epoch != self._started_in_epoch
+        if self._iterator is None or is_stale or not self._skip_to(plan):
             self._start(plan)
         for _ in plan.windows(self.rank):
             window = self._take()
@@ -166,7 +186,7 @@ class IndexedFeed(Feed):
         self._loader.generator = self._stock_generator if self.planner.follows_stock and draws_seed else private
         if not self._loader.persistent_workers:
             self.close()
-        self._ahead = None
+        self._ahead, self._started_in_epoch = None, plan.start.epoch
         self._sampler.in_flight.clear()
         self._sampler.go_to(plan)
         if is_epoch_start:

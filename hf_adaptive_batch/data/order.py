@@ -26,14 +26,15 @@ class EpochOrders:
         self._orders: dict[int, Order] = {}
         self._recipes: dict[int, dict[str, Any]] = {}
 
-    def indices(self, start: Cursor, positions: Sequence[int], ambient: bool) -> list[int]:
-        """Data set indices at `positions` after `start`. An `ambient` draw uses the global generators, as stock."""
+    def indices(self, start: Cursor, positions: Sequence[int], ambient: bool) -> dict[int, list[int]]:
+        """
+        Data set indices at `positions` after `start`, by epoch. An `ambient` draw uses the global generators, as stock.
+        """
         epochs, offsets = np.divmod(start.offset + np.asarray(positions), self._epoch_length)
-        indices = np.empty_like(offsets)
-        for ahead in range(int(epochs.min()), int(epochs.max()) + 1):
-            order = self._order(start.epoch + ahead, ambient)
-            indices[epochs == ahead] = order[offsets[epochs == ahead]]
-        return indices.tolist()
+        # Every process draws every epoch, even one that it has no part in, so that their samplers stay in step.
+        orders = [self._order(start.epoch + ahead, ambient) for ahead in range(int(epochs.max()) + 1)]
+        parts = {start.epoch + ahead: order[offsets[epochs == ahead]] for ahead, order in enumerate(orders)}
+        return {epoch: part.tolist() for epoch, part in parts.items() if len(part)}
 
     def checksum(self, epoch: int) -> int:
         return zlib.crc32(self._order(epoch, ambient=False).tobytes())

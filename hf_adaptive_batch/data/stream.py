@@ -13,6 +13,7 @@ from ..plan import Planner, StepPlan
 from ..rng import derive_seed, forked_rng, seeded_rng
 from .collation import MicroBatch, collate, collate_window, unshared
 from .feed import Feed, StepData, different_order_error, stop_workers, worker_settings
+from .packing import pack, unpack
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,13 @@ class Chunk:
 
     samples: list[Any]
     collated: MicroBatch | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpack_chunk, (pack(self.samples), self.collated)
+
+
+def _unpack_chunk(samples: bytes, collated: MicroBatch | None) -> Chunk:
+    return Chunk(unpack(samples), collated)
 
 
 class ChunkCollator:
@@ -55,9 +63,11 @@ class StreamFeed(Feed):
         plan = self.planner.at(self.state.cursor)
         if plan is None:
             return None
+        self._samples = []
         chunks, ends_stream = self._read(plan) if self.rank == 0 else ([], False)
-        samples = [sample for chunk in chunks for sample in chunk.samples]
-        self._samples, ends_stream = self.processes.from_main((samples, ends_stream))
+        whole = Chunk([sample for chunk in chunks for sample in chunk.samples])
+        whole, ends_stream = self.processes.from_main((whole, ends_stream))
+        self._samples = whole.samples
         if not self._samples:
             return None
         plan = self.planner.cut(plan.start, len(self._samples))

@@ -91,6 +91,10 @@ class Estimator:
         raise NotImplementedError
 
 
+def ignore_loss(loss: Tensor) -> None:
+    """For a pass in which nothing needs to happen before the backward pass."""
+
+
 def trainable_parameters(model: nn.Module) -> dict[str, Tensor]:
     return {name: parameter for name, parameter in model.named_parameters() if parameter.requires_grad}
 

@@ -112,7 +112,8 @@ class FuncEstimator(Estimator):
         parameters = tree_map_only(Tensor, Tensor.detach, trainable_parameters(model))
         tensors = [leaves[index][rows.start : rows.stop].unsqueeze(1) for index in batched]
         per_sample = torch.func.vmap(torch.func.grad(loss), in_dims=(None, 0, 0), randomness="different")
-        gradients: Gradient = per_sample(parameters, tensors, weights)
+        with torch.no_grad():  # `grad` ignores it, and a teacher model's weights get no graph
+            gradients: Gradient = per_sample(parameters, tensors, weights)
         if empty := (weights == 0).nonzero().flatten().tolist():
             return {
                 name: chunk.index_fill(0, torch.tensor(empty, device=chunk.device), 0)

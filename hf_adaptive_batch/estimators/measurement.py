@@ -11,7 +11,7 @@ from ..distributed import Processes
 from ..memory import is_out_of_memory
 from ..rules import Rule, Statistics
 from ..tensors import at_least_float32, squared_norm, widest_float
-from .base import CannotMeasure, Estimator, Share, trainable_parameters
+from .base import CannotMeasure, Estimator, Share, ignore_loss, trainable_parameters
 from .sums import Gradient, GradientSums
 
 
@@ -37,7 +37,7 @@ class Measurement:
             with self.estimator.watch(share, self._sums) as before_backward:
                 yield before_backward
         else:
-            yield lambda loss: None
+            yield ignore_loss
 
     def finish(
         self, replay: Callable[[], Iterable[Share]], local_norm_sq: Callable[[], Tensor], unit: float

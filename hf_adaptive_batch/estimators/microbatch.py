@@ -11,7 +11,7 @@ from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor
 
 from ..tensors import row_dots, squared_norm
-from .base import Estimator, Share, gradient_of, trainable_parameters
+from .base import Estimator, Share, gradient_of, ignore_loss, trainable_parameters
 from .sums import Gradient, GradientSums
 
 
@@ -36,7 +36,7 @@ class MicrobatchEstimator(Estimator):
                 sums.add_squares(name, gradient.to_dense().unsqueeze(0), share.samples)
 
         with _gradient_hooks(self.objective.model, record):
-            yield lambda loss: None
+            yield ignore_loss
         sums.add_norms(_total(list(squared_norms.values())), share.samples)
 
     def measure(self, share: Share, sums: GradientSums) -> None:

@@ -5,21 +5,20 @@ from contextlib import ExitStack
 from copy import copy
 from dataclasses import replace
 from itertools import chain
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from ..data.collation import MicroBatch
-from ..estimators.base import CannotMeasure, Estimator, Share
+from ..estimators.base import CannotMeasure, Estimator, Share, ignore_loss
 from ..estimators.measurement import Measurement
-from ..patching import patched
 from ..plan import StepPlan
 from ..rng import RandomState
 from ..rows import as_plain
 from ..rules import Statistics
-from .support import unsupported
+from .backward import weighed_backward
+from .gathering import uneven_gathering
 from .throughput import Throughput
 from .tools import StepTools
 from .weighting import Piece, Weighting, read_pieces
@@ -34,7 +33,7 @@ class Attempt:
     def __init__(self, tools: StepTools, plan: StepPlan, micro_batches: Iterator[MicroBatch]) -> None:
         self.plan = plan
         self.remaining = plan.rounds
-        self.lengths: set[int] = set()
+        self._lengths: set[int] = set()
         self.statistics: Statistics | None = None
         self.throughput = Throughput(tools.trainer)
         self._tools = tools
@@ -48,7 +47,7 @@ class Attempt:
 
     def _read(self, plan: StepPlan, micro_batches: Iterator[MicroBatch]) -> Iterator[Piece]:
         def read(batches: list[MicroBatch]) -> list[Piece]:
-            self.lengths.update(*(batch.lengths for batch in batches))
+            self._lengths.update(*(batch.lengths for batch in batches))
             return read_pieces(batches, self._tools.read_batches, self._tools.trainer.args.device)
 
         if plan.is_stock:
@@ -68,7 +67,7 @@ class Attempt:
 
     @property
     def _accumulation_steps(self) -> int:
-        return self.plan.rounds if self.plan.is_stock else self._tools.calibration.accumulation_steps
+        return self.plan.rounds if self.plan.is_stock else self._tools.calibration.scale
 
     def begin(self, measures: bool) -> None:
         tools, plan = self._tools, self.plan
@@ -94,42 +93,29 @@ class Attempt:
         assert rule is not None
         return Measurement(estimator, rule, self._tools.engine.processes, self.plan.size, self._measured_plan.groups)
 
+    @property
+    def can_group_by_length(self) -> bool:
+        return len(self._lengths) > 1 and self._tools.calibration.is_exact
+
     def train_next(self) -> Tensor:
         """Forward and backward through the next micro-batch. Returns its part of the loss."""
-        trainer, piece = self._tools.trainer, next(self._pieces)
+        tools, trainer, piece = self._tools, self._tools.trainer, next(self._pieces)
         self.remaining -= 1
         trainer.current_gradient_accumulation_steps = self._accumulation_steps
-        with self._tools.engine.micro_step(is_last=not self.remaining):
-            if self.plan.is_stock and self._measurement is None:
-                loss = self._tools.training_step(trainer.model_wrapped, copy(piece.inputs), piece.num_items)
-            else:
-                loss = self._train_weighed_and_watched(piece)
-        if piece.samples:
-            self.throughput.add(piece.inputs)
-        return loss
-
-    def _train_weighed_and_watched(self, piece: Piece) -> Tensor:
-        trainer = self._tools.trainer
-        backward, calls = trainer.accelerator.backward, 0
-        before_backward: Callable[[Tensor], None] | None = None
-
-        def weighed_backward(loss: Tensor, **kwargs: Any) -> None:
-            nonlocal calls
-            calls += 1
-            if before_backward is not None:
-                before_backward(loss)
-            backward(loss if piece.factor == 1 else loss * piece.factor, **kwargs)
-
         with ExitStack() as stack:
-            stack.enter_context(patched(trainer.accelerator, backward=weighed_backward))
+            stack.enter_context(tools.engine.micro_step(is_last=not self.remaining))
+            if not self.plan.is_even:
+                stack.enter_context(uneven_gathering(trainer.accelerator))
+            before_backward: Callable[[Tensor], None] = ignore_loss
             if self._measurement is not None:
                 share = self._remember(self.share_of(piece), self._measurement.needs_replay)
                 before_backward = stack.enter_context(self._measurement.watch(share, is_last=not self.remaining))
-            loss = self._tools.training_step(trainer.model_wrapped, copy(piece.inputs), piece.num_items)
-        if not calls:
-            raise unsupported(
-                "a `training_step` that runs the backward pass by itself", "Call `self.accelerator.backward(loss)`"
-            )
+            # Step 1 needs no weight, but a `training_step` that would miss it should be refused then.
+            if not self.plan.is_stock or self._measurement is not None or self.plan.start.step == 0:
+                stack.enter_context(weighed_backward(trainer, piece.factor, before_backward, tools.sentinels))
+            loss = tools.training_step(trainer.model_wrapped, copy(piece.inputs), piece.num_items)
+        if piece.samples:
+            self.throughput.add(piece.inputs)
         return loss if piece.factor == 1 else loss * piece.factor
 
     def _remember(self, share: Share, will_replay: bool) -> Share:

@@ -11,7 +11,7 @@ from ..plan import Planner
 from ..rng import CPU
 from .compat import divides_by_accumulation
 from .engines import Engine
-from .loss_unit import LossUnit, class_labels, find_loss_unit
+from .loss_unit import LossUnit, class_labels, find_loss_unit, has_labels_by_sample
 from .micro_batch_limit import measure_micro_batch_limit
 from .objective import TrainerObjective
 from .weighting import Piece
@@ -30,6 +30,7 @@ class Calibration:
         self._processes = engine.processes
         self.is_settled = False
         self.unit = LossUnit.SAMPLES
+        self.is_exact = False  # whether the weights are known to be right for any grouping of the samples
         self.divides = True  # whether `training_step` divides the loss by the accumulation steps
         option = planner.policy.options.max_micro_batch_size
         setup = [planner.device_batch_size, self._processes.count, option or 0]
@@ -39,15 +40,10 @@ class Calibration:
     @property
     def scale(self) -> int:
         """
-        The stock step adds up one mean per accumulation step, unless `num_items_in_batch` makes them parts of one.
-        Whether or not it divides them again, keeping this factor keeps the gradient's scale.
+        Each weighed micro-batch is run as one of the stock step's accumulation steps, and all together weigh this
+        many. Whatever `training_step` and the loss divide by, the gradient then keeps its scale.
         """
-        return 1 if self.unit is LossUnit.ITEMS else self._state.first_accumulation_steps
-
-    @property
-    def accumulation_steps(self) -> int:
-        """For `current_gradient_accumulation_steps`, on a step whose micro-batches are weighed."""
-        return 1 if self.unit is LossUnit.ITEMS and not self.divides else self._state.first_accumulation_steps
+        return self._state.first_accumulation_steps
 
     def run(self, piece: Piece) -> None:
         self.divides = divides_by_accumulation(self._trainer, piece.num_items is not None)
@@ -70,6 +66,7 @@ class Calibration:
         self.is_settled = unit is not None
         guess = LossUnit.SAMPLES if class_labels(inputs) is None else LossUnit.LABELS
         self.unit = unit or (guess if num_items is None else LossUnit.ITEMS)
+        self.is_exact = self.unit is not LossUnit.SAMPLES or has_labels_by_sample(inputs)
         if self.is_settled and self.unit not in (LossUnit.ITEMS, LossUnit.NONE) and not self.divides:
             self._warn_of_stock_scale(num_items is not None and trainer.args.average_tokens_across_devices)
 
@@ -86,11 +83,12 @@ class Calibration:
     def _find_micro_batch_limit(self, piece: Piece) -> None:
         limit = 0
         # A forward pass with no backward pass would leave a sharded model half gathered.
-        if self._engine.sharding is None:
+        # And a device batch of one is often all that the collator or the model can take.
+        if self._engine.sharding is None and self._planner.device_batch_size > 1:
             neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", self._processes.count))
             try:
                 limit = measure_micro_batch_limit(self._objective, piece, self._processes.device, neighbours)
-            except (RuntimeError, NotImplementedError) as error:  # such as a loss that itself uses torch.func
+            except Exception as error:  # such as a loss that itself uses torch.func
                 if is_out_of_memory(error):
                     raise
         self._state.micro_batch_limit = max(min(self._processes.gather(limit)), self._planner.device_batch_size)

@@ -33,10 +33,16 @@ class LearningRate:
         self._trainer = trainer
         self._state = state
         self._engine_steps_scheduler = engine_steps_scheduler and hasattr(trainer.lr_scheduler, "scheduler")
-        self._scheduler: Any = getattr(trainer.lr_scheduler, "scheduler", trainer.lr_scheduler)
+        # transformers' own schedules are formulas, which can be read between two steps.
+        self._formula = self._scheduler if trainer._created_lr_scheduler else None
         self._scaled: list[tuple[dict[str, Any], Any, Any]] = []
         self._rates: list[float] = []
         self._stand_in = ExitStack()
+
+    @property
+    def _scheduler(self) -> Any:
+        """Looked up each time, because a callback may replace it."""
+        return getattr(self._trainer.lr_scheduler, "scheduler", self._trainer.lr_scheduler)
 
     @property
     def has_constant_step_size(self) -> bool:
@@ -89,9 +95,9 @@ class LearningRate:
         if isinstance(scheduler, ReduceLROnPlateau) or type(scheduler).__name__ == "GreedyLR":
             return  # these follow a metric
         if type(scheduler) is LambdaLR:
-            # transformers' own schedules are formulas, which can be read between two steps.
-            is_formula = self._trainer._created_lr_scheduler
-            scheduler.last_epoch = (position if is_formula else int(position)) - 1  # type: ignore[assignment]
+            start = scheduler.last_epoch - self._state.scheduler_steps  # not 0 for one that an earlier run has used
+            target = position if scheduler is self._formula else start + int(position)
+            scheduler.last_epoch, self._state.scheduler_steps = target - 1, int(position)  # type: ignore[assignment]
             scheduler.step()
             return
         while self._state.scheduler_steps < int(position):

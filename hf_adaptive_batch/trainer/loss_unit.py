@@ -54,6 +54,12 @@ def class_labels(inputs: Any) -> Tensor | None:
     return labels if is_usable else None
 
 
+def has_labels_by_sample(inputs: Any) -> bool:
+    """Without such labels, what passes for a mean over the samples may be one over tokens that nothing marks."""
+    labels = inputs.get("labels") if isinstance(inputs, Mapping) else None
+    return isinstance(labels, Tensor) and labels.shape[1:].numel() == 1
+
+
 @torch.no_grad()
 def find_loss_unit(objective: Objective, inputs: Any, num_items: Tensor | None, is_stock_loss: bool) -> LossUnit | None:
     """None if this batch cannot tell. Each question is put so that the answers differ by a factor of about two."""
@@ -85,7 +91,8 @@ def find_loss_unit(objective: Objective, inputs: Any, num_items: Tensor | None, 
             single = loss(repeated(1))
             if not math.isfinite(single):
                 return None
-            if single != 0 and all(_is_close(loss(repeated(times)), times * single) for times in (2, 3)):
+            double = loss(repeated(2))
+            if single != 0 and _is_close(double, 2 * single) and _is_close(loss(repeated(3)), 3 * single):
                 return LossUnit.NONE
             if labels is None or single == 0:
                 return LossUnit.SAMPLES
@@ -95,7 +102,7 @@ def find_loss_unit(objective: Objective, inputs: Any, num_items: Tensor | None, 
             on_error = LossUnit.SAMPLES  # a loss that takes no ignored label cannot be a mean over the others
             pair = repeated(2)
             pair["labels"][1] = IGNORED
-            if not _is_close(loss(pair), single):
+            if not _is_close(loss(pair), double):
                 return LossUnit.SAMPLES
             if labels.dim() != 2:
                 return LossUnit.LABELS
@@ -111,4 +118,4 @@ def find_loss_unit(objective: Objective, inputs: Any, num_items: Tensor | None, 
 
 
 def _is_close(found: float, expected: float) -> bool:
-    return abs(found - expected) <= 0.05 * abs(expected)
+    return abs(found - expected) <= 0.2 * abs(expected)

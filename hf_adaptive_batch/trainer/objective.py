@@ -23,6 +23,10 @@ class TrainerObjective:
         self._trainer = trainer
         self._engine = engine
         self.is_compiled = is_compiled(trainer.model_wrapped)
+        # Such as a learned weight of the loss. Stand-ins shield only the model's own from an extra backward pass.
+        inside = set(trainer.model.parameters())
+        groups = trainer.optimizer.param_groups if engine.sharding is None else []
+        self._outside_parameters = [p for group in groups for p in group["params"] if p not in inside]
 
     @property
     def model(self) -> nn.Module:
@@ -44,6 +48,7 @@ class TrainerObjective:
         with ExitStack() as stack:
             stack.enter_context(forked_rng(trainer.args.device))
             stack.enter_context(_buffer_copies(self.model))
+            stack.enter_context(_gradients_set_aside(self._outside_parameters))
             stack.enter_context(patched(trainer, **counters, log=lambda *args, **kwargs: None))
             stack.enter_context(patched(trainer.state, num_input_tokens_seen=trainer.state.num_input_tokens_seen))
             stack.enter_context(patched(trainer.args, average_tokens_across_devices=False))
@@ -56,6 +61,14 @@ class TrainerObjective:
 
 def _alone(value: Any, *args: Any, **kwargs: Any) -> Any:
     return value
+
+
+@contextmanager
+def _gradients_set_aside(parameters: list[Tensor]) -> Iterator[None]:
+    with ExitStack() as stack:
+        for parameter in parameters:
+            stack.enter_context(patched(parameter, grad=None))
+        yield
 
 
 @contextmanager

@@ -57,9 +57,8 @@ def _require_consistent(state: RunState, global_step: int) -> None:
 
 def _from_stock(trainer_state: dict[str, Any], fresh: RunState) -> RunState:
     step, batch_size, length = trainer_state["global_step"], fresh.first_batch_size, fresh.epoch_length
-    epoch = int(trainer_state.get("epoch") or 0)
     if length is None:
-        if epoch:
+        if (trainer_state.get("epoch") or 0) > 1:  # the first pass counts up to 1 at `max_steps`
             raise ValueError("it is a stock checkpoint from a later pass over a stream, whose position is unknown")
         return replace(fresh, cursor=Cursor(step, step * batch_size, 0, step * batch_size), scheduler_steps=step)
     steps_per_epoch = ceil_div(length, batch_size)

@@ -128,12 +128,13 @@ class Run:
 
     def _log(self, logs: dict[str, Any], *more: Any, **named: Any) -> None:
         state, cursor = self.state, self.state.cursor
-        if "loss" in logs or "train_loss" in logs:
+        is_summary = "train_loss" in logs and "total_flos" in logs  # and no evaluation with the prefix "train"
+        if "loss" in logs or is_summary:
             logs.update(batch_size=state.last_step_size or state.batch_size, samples_seen=cursor.samples_seen)
         if "loss" in logs:
             logs.update(state.unlogged)
             state.unlogged = {}
-        elif "train_loss" in logs and logs.get("train_runtime"):
+        elif is_summary and logs.get("train_runtime"):
             samples, steps = cursor.samples_seen - self._start.samples_seen, cursor.step - self._start.step
             logs["train_samples_per_second"] = round(samples / logs["train_runtime"], 3)
             logs["train_steps_per_second"] = round(steps / logs["train_runtime"], 3)
@@ -183,7 +184,7 @@ class Run:
         state.last_step_size = plan.size
         self._step = None
         if state.lengths_vary is None or (plan.tested and not state.lengths_vary):
-            state.lengths_vary = self._processes.any(len(attempt.lengths) > 1)
+            state.lengths_vary = self._processes.any(attempt.can_group_by_length)
         self._policy.after_step(plan.tested, attempt.statistics)
         if state.resized:
             self._learning_rate.move_to(self._budget.position(state.cursor, resized=True))

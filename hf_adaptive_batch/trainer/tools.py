@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
+from torch.nn.modules.batchnorm import _BatchNorm
 from transformers import Trainer, TrainingArguments
 from transformers.trainer_pt_utils import LengthGroupedSampler
 
@@ -14,6 +15,7 @@ from ..distributed import Processes
 from ..estimators.selection import EstimatorSelection
 from ..plan import Planner
 from ..policy import BatchPolicy
+from .backward import sentinel_parameters
 from .calibration import Calibration
 from .engines import Engine, engine_of
 from .loader import TrainingData
@@ -31,6 +33,7 @@ class StepTools:
     feed: Feed
     calibration: Calibration
     selection: EstimatorSelection | None  # None under a fixed schedule
+    sentinels: list[Tensor]  # parameters on which a stray backward pass shows
 
 
 def build_tools(
@@ -61,11 +64,14 @@ def build_tools(
         data.device_batch_size,
         trainer.args.gradient_accumulation_steps,
         isinstance(data.sampler, LengthGroupedSampler),
+        any(isinstance(module, _BatchNorm) for module in trainer.model.modules()),
         selection.measures_micro_batches if selection else lambda micro_batches: False,
     )
     calibration = Calibration(trainer, engine, objective, planner, policy.messages)
     feed = _feed(data, planner, processes, trainer.args)
-    return StepTools(trainer, training_step, read_batches, engine, planner, feed, calibration, selection)
+    is_overridden = getattr(training_step, "__func__", None) is not Trainer.training_step
+    sentinels = sentinel_parameters(trainer) if is_overridden and engine.sharding is None else []
+    return StepTools(trainer, training_step, read_batches, engine, planner, feed, calibration, selection, sentinels)
 
 
 def _feed(data: TrainingData, planner: Planner, processes: Processes, args: TrainingArguments) -> Feed:

@@ -49,7 +49,7 @@ class Weighting:
     ) -> None:
         self._unit = unit
         self._processes = processes
-        self._scale = scale * processes.count  # the engines average over the processes
+        self._scale = scale
         self._seen = 0.0
         self._is_exact = True
         self._total = float(plan.size)
@@ -85,4 +85,6 @@ class Weighting:
         if units == 0:
             inputs = self._unit.with_some_label(inputs)
             num_items = None if num_items is None else num_items.clamp(min=1)
-        return Piece(inputs, piece.samples, num_items, self._scale * units / self._total)
+        # As in a stock step, the count covers `scale` micro-batches. The engines average over the processes.
+        num_items = None if num_items is None else num_items * self._scale
+        return Piece(inputs, piece.samples, num_items, self._scale * self._processes.count * units / self._total)
