@@ -19,7 +19,7 @@ from config_files import read_config
 from paper_report import write_report
 from paper_rows import TABLES, Row, result_path, rows_of
 
-from hf_adaptive_batch.plot import read_run
+from hf_adaptive_batch.run_log import read_run
 
 CONFIGS = Path(__file__).parent / "configs"
 

@@ -5,7 +5,8 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from .plot import PlotError, plot_runs, read_run
+from .plot import plot_runs
+from .run_log import PlotError, read_run
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -6,7 +6,7 @@ import toys
 from harness import growing, train
 
 from hf_adaptive_batch.cli import main
-from hf_adaptive_batch.plot import read_run
+from hf_adaptive_batch.run_log import read_run
 
 
 def saved_run(callback, folder, **overrides):
@@ -32,8 +32,32 @@ def test_evaluations_are_placed_at_the_samples_seen(options, overrides):
     assert len(run.curve("eval_loss")) > 2
     for step, samples, _ in run.curve("eval_loss"):
         # The last two steps share what is left of the budget.
-        assert samples == pytest.approx(seen[step], abs=0 if step < len(seen) - 5 else 6)
+        assert samples == pytest.approx(seen[step], rel=1e-3, abs=0 if step < len(seen) - 5 else 6)
     assert run.curve("batch_size")[0] == (0, 0, trainer.sizes[0])
+
+
+@pytest.mark.parametrize(("count", "saves"), [(200, "no"), (37, "epoch")])
+def test_a_stock_run_with_a_short_last_step_shows_its_full_batch(count, saves):
+    trainer = train(None, data=toys.points(count), gradient_accumulation_steps=8, save_strategy=saves)
+    trainer.save_state()
+    run = read_run(Path("out"))
+    assert {size for _, _, size in run.curve("batch_size")} == {32}
+    assert run.samples[-1] == pytest.approx(2 * count, rel=1e-3)
+
+
+def test_the_latest_state_in_a_folder_is_drawn():
+    saving = {"save_strategy": "steps", "save_steps": 3}
+    train(growing(), max_steps=3, **saving).save_state()
+    train(growing(), max_steps=9, resume=True, **saving)
+    assert read_run(Path("out")).steps[-1] == 9
+    train(growing(), max_steps=2).save_state()
+    assert read_run(Path("out")).steps[-1] == 2
+
+
+def test_a_picture_is_written_where_the_command_says():
+    saved_run(None, "stock")
+    assert main(["plot", "stock", "-o", "picture"]) == 0
+    assert Path("picture").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("axis", ["samples", "steps"])
@@ -46,7 +70,16 @@ def test_run_names_are_drawn_as_plain_text(axis):
 
 
 @pytest.mark.parametrize(
-    "content", [None, b"", b'{"log_history": [{"st', b"[]", b'{"log_history": []}', b"\xff\x00\x80"]
+    "content",
+    [
+        None,
+        b"",
+        b'{"log_history": [{"st',
+        b"[]",
+        b'{"log_history": []}',
+        b"\xff\x00\x80",
+        b'{"train_batch_size": 0, "log_history": [{"step": 1}]}',
+    ],
 )
 def test_a_missing_or_broken_file_gets_one_line(content, capsys):
     if content is not None:

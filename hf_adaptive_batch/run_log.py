@@ -1,0 +1,130 @@
+"""Loss, evaluation metric and batch size of finished or running runs, from their `trainer_state.json`."""
+
+import json
+import math
+import pickletools
+import zipfile
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_STATE_FILE = "trainer_state.json"
+_ARGUMENTS_FILE = "training_args.bin"
+_RATES = ("train_samples_per_second", "train_steps_per_second")
+_NOT_METRICS = ("_runtime", "_per_second", "_preparation_time", "_num_tokens")
+
+
+class PlotError(Exception):
+    """Carries one line for the user."""
+
+
+@dataclass(frozen=True)
+class RunLog:
+    name: str
+    rows: list[dict[str, Any]]
+    # Known pairs of (step, samples seen), between which the batch size is constant.
+    steps: list[float]
+    samples: list[float]
+    batch_sizes: list[tuple[float, float]]  # (step, size from then on)
+
+    def curve(self, key: str) -> list[tuple[float, float, float]]:
+        """Points of (step, samples seen, value)."""
+        points = [(row["step"], row[key]) for row in self.rows if _is_number(row.get(key))]
+        if key == "batch_size":
+            points = self.batch_sizes
+        return [(step, float(np.interp(step, self.steps, self.samples)), value) for step, value in points]
+
+    @property
+    def metrics(self) -> list[str]:
+        keys = {key: None for row in self.rows for key, value in row.items() if _is_number(value)}
+        return [key for key in keys if key.startswith("eval_") and not key.endswith(_NOT_METRICS)]
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, (int, float)) and math.isfinite(value)
+
+
+def read_run(path: Path) -> RunLog:
+    """`path` is a state file, a folder that holds one, or an output folder with checkpoints."""
+    file = _state_file(path)
+    try:
+        state = json.loads(file.read_bytes())
+        rows = [row for row in state["log_history"] if _is_number(row["step"])]
+        last_step = max(row["step"] for row in rows)
+        name = path.resolve().parent.name if path.name == _STATE_FILE else path.resolve().name
+        counted = {row["step"]: row for row in rows if "samples_seen" in row}
+        if not counted:
+            size, mean_size = _stock_batch_size(state, file.parent)
+            return RunLog(name, rows, [0, last_step], [0, last_step * mean_size], [(0, size), (last_step, size)])
+        seen = {0: 0} | {step: float(row["samples_seen"]) for step, row in counted.items()}
+        sizes = [(step, float(row["batch_size"])) for step, row in counted.items()]
+        for callback in (state.get("stateful_callbacks") or {}).values():
+            if isinstance(callback, dict) and (saved := callback.get("attributes", {}).get("run_state")):
+                seen |= {step: samples for step, samples, _ in saved["resizes"]}
+                seen[saved["cursor"]["step"]] = saved["cursor"]["samples_seen"]
+                changes = {0: saved["first_batch_size"]} | {step: size for step, _, size in saved["resizes"]}
+                sizes = [(step, size) for step, size in changes.items() if step < last_step]
+                sizes.append((last_step, sizes[-1][1]))
+        return RunLog(name, rows, sorted(seen), [seen[step] for step in sorted(seen)], sizes)
+    except OSError as error:
+        raise PlotError(f"cannot read {file}: {error.strerror}") from error
+    except json.JSONDecodeError as error:
+        raise PlotError(f"{file} is not valid JSON (line {error.lineno}: {error.msg})") from error
+    except (ValueError, KeyError, TypeError, AttributeError, IndexError) as error:
+        raise PlotError(f"{file} is not a Trainer's state with a log history") from error
+
+
+def _state_file(path: Path) -> Path:
+    if not path.is_dir():
+        return path
+    checkpoints = {
+        int(step): file
+        for file in path.glob(f"checkpoint-*/{_STATE_FILE}")
+        if (step := file.parent.name.removeprefix("checkpoint-")).isdigit()
+    }
+    saved, last = path / _STATE_FILE, max(checkpoints, default=0)
+    if saved.exists() and not (checkpoints and _was_resumed_since(saved, checkpoints[last], last)):
+        return saved
+    if not checkpoints:
+        raise PlotError(f"{path} holds no {_STATE_FILE} and no checkpoint; call trainer.save_state() after training")
+    return checkpoints[last]
+
+
+def _was_resumed_since(saved: Path, checkpoint: Path, step: int) -> bool:
+    """A checkpoint that is further on but older is left over from another run."""
+    try:
+        is_further = step > json.loads(saved.read_bytes())["global_step"]
+        return is_further and checkpoint.stat().st_mtime >= saved.stat().st_mtime
+    except (OSError, ValueError, KeyError, TypeError):  # reading it again reports the fault
+        return False
+
+
+def _stock_batch_size(state: dict[str, Any], folder: Path) -> tuple[int, float]:
+    """
+    A full step's samples, and the mean step's, which is less where epochs end in a short one. A stock run's state
+    names only the device batch. Accumulation and processes show in its arguments, or roughly in its throughput.
+    """
+    if (device_batch := int(state["train_batch_size"])) < 1:
+        raise ValueError("no batch size")
+    summaries = [row for row in state["log_history"] if all(row.get(key) for key in _RATES)]
+    mean_size = summaries[-1][_RATES[0]] / summaries[-1][_RATES[1]] if summaries else None
+    arguments = next(chain(folder.glob(_ARGUMENTS_FILE), folder.glob(f"checkpoint-*/{_ARGUMENTS_FILE}")), None)
+    batches = _batches_per_step(arguments) if arguments else None
+    # Less a tenth, since the rates are rounded.
+    size = device_batch * (batches or math.ceil((mean_size or device_batch) / device_batch - 0.1))
+    return size, min(mean_size or size, size)
+
+
+def _batches_per_step(arguments: Path) -> int | None:
+    """Read two numbers from the pickled arguments' opcodes. Unpickling would run whatever the file holds."""
+    try:
+        with zipfile.ZipFile(arguments) as archive:
+            data = archive.read(next(name for name in archive.namelist() if name.endswith("data.pkl")))
+    except (zipfile.BadZipFile, StopIteration):
+        return None
+    values = [value for opcode, value, _ in pickletools.genops(data) if "PUT" not in opcode.name]
+    found = (values[values.index(key) + 1] for key in ("gradient_accumulation_steps", "num_processes") if key in values)
+    return math.prod(value for value in found if isinstance(value, int))
