@@ -6,7 +6,7 @@ from typing import Any
 from transformers import TrainingArguments
 
 from .options import ARGUMENT_PREFIX, read_arguments
-from .schedule import StagedSchedule
+from .schedule import as_savable
 
 
 def _option(description: str, default: Any = None) -> Any:
@@ -43,8 +43,7 @@ class AdaptiveBatchArguments:
 
     def __post_init__(self) -> None:
         for name, value in read_arguments(self).items():
-            # The arguments are saved as JSON, so a schedule is kept as text.
-            setattr(self, ARGUMENT_PREFIX + name, str(value) if isinstance(value, StagedSchedule) else value)
+            setattr(self, ARGUMENT_PREFIX + name, as_savable(value) if name == "schedule" else value)
         if post_init := getattr(super(), "__post_init__", None):
             post_init()
 

@@ -151,7 +151,8 @@ class BatchPolicy:
     @property
     def lr_gain(self) -> float:
         """The factor on the scheduled learning rate at the current batch size."""
-        growth = self.state.batch_size / self.state.first_batch_size
+        first = self.state.first_batch_size
+        growth = self.state.batch_size / min(first, self.state.epoch_length or first)  # no step exceeds an epoch
         if self.lr_scaling == "auto":
             return min(math.sqrt(growth), MAX_AUTO_LR_GAIN)
         return {"none": 1.0, "sqrt": math.sqrt(growth), "linear": growth}[self.lr_scaling]

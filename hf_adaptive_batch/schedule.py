@@ -24,6 +24,32 @@ class StagedSchedule:
         return " ".join(f"{start}:{size}" for start, size in self.stages)
 
 
+class SavableSchedule(str):
+    """A function that is saved as its name, for `TrainingArguments`, which go into JSON and into each checkpoint."""
+
+    function: Callable[[int], Any]
+
+    def __new__(cls, function: Callable[[int], Any]) -> "SavableSchedule":
+        schedule = super().__new__(cls, f"function {getattr(function, '__name__', type(function).__name__)}")
+        schedule.function = function
+        return schedule
+
+    def __call__(self, samples_seen: int) -> Any:
+        return self.function(samples_seen)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "SavableSchedule":
+        return self
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return str, (str(self),)
+
+
+def as_savable(schedule: Callable[[int], Any]) -> str:
+    if isinstance(schedule, StagedSchedule):
+        return str(schedule)
+    return schedule if isinstance(schedule, SavableSchedule) else SavableSchedule(schedule)
+
+
 def parse_schedule(name: str, value: Any) -> Callable[[int], Any]:
     if callable(value):
         return value

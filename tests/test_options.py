@@ -1,3 +1,4 @@
+import copy
 import json
 import math
 from dataclasses import dataclass
@@ -168,3 +169,18 @@ def test_a_run_of_200_steps_is_left_as_it_is_and_told_why(logging_steps, reason,
     assert_same_weights(trainer.model, train(None, data=toys.points(200), cls=Trainer, **settings).model)
     assert reason in messages[1]
     assert "The batch stayed at 2" in messages[-1]
+
+
+def test_a_function_among_the_arguments_is_followed_and_saved():
+    settings = {"adaptive_schedule": lambda seen: 4 + seen // 2, "max_steps": 4, "save_strategy": "steps"}
+    args = copy.deepcopy(arguments(AdaptiveTrainingArguments, save_steps=2, **settings))
+    trainer = WatchedTrainer(toys.Classifier(), args, toys.collate, toys.points(), callbacks=[AdaptiveBatchCallback()])
+    trainer.train()
+    assert trainer.sizes == [4, 6, 9, 13]
+    assert json.loads(args.to_json_string())["adaptive_schedule"] == "function <lambda>"
+
+
+def test_the_learning_rate_stays_where_the_data_set_bounds_every_step():
+    settings = {"per_device_train_batch_size": 16, "lr_scheduler_type": "constant"}
+    trainer = train(AdaptiveBatchCallback(schedule="0:16 4:32"), data=toys.points(4), **settings)
+    assert [(len(step.indices), step.learning_rate) for step in trainer.steps] == [(4, 0.05)] * 2
