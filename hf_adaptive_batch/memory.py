@@ -1,6 +1,7 @@
 """Free memory, and how to tell that it ran out."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -10,6 +11,16 @@ from accelerate.utils.memory import should_reduce_batch_size
 
 def is_out_of_memory(error: Exception) -> bool:
     return isinstance(error, (torch.OutOfMemoryError, MemoryError)) or should_reduce_batch_size(error)
+
+
+@contextmanager
+def unless_it_fails() -> Iterator[None]:
+    """For a pass that only asks a question. A shortage of memory still goes to whoever can redo the step."""
+    try:
+        yield
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise
 
 
 def free_bytes(device: torch.device) -> int:

@@ -1,10 +1,15 @@
 """The rows of a collated batch."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from numbers import Number
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
+
+_SETTINGS = (type(None), str, bytes, Number, np.generic, torch.dtype, torch.device, Tensor, np.ndarray)
 
 
 def as_plain(inputs: Any) -> Any:
@@ -14,21 +19,66 @@ def as_plain(inputs: Any) -> Any:
     return inputs
 
 
-def count_rows(inputs: Any) -> int | None:
-    """The first dimension that all of the batch's tensors share, if they do."""
-    lengths = {len(leaf) for leaf in tree_leaves(as_plain(inputs)) if isinstance(leaf, Tensor) and leaf.dim()}
-    return lengths.pop() if len(lengths) == 1 else None
+def count_rows(inputs: Any, allow_broadcast: bool = False) -> int | None:
+    """
+    The first dimension that all of the batch's arrays share; None if the batch cannot be cut into rows.
+
+    With `allow_broadcast`, an array of one row, such as common `position_ids`, stands for every row.
+    """
+    fields = list(_fields(inputs))
+    lengths = {len(field) for field in fields if _is_array(field)}
+    lengths = lengths or {len(leaf) for leaf in tree_leaves(fields) if _is_array(leaf)}
+    if allow_broadcast and len(lengths) > 1:
+        lengths.discard(1)
+    if len(lengths) != 1:
+        return None
+    count = lengths.pop()
+    leaves = tree_leaves([field for field in fields if not _lists_rows(field, count)])
+    fits = (count, 1) if allow_broadcast else (count,)
+    # An object of another kind may hold samples where they cannot be seen.
+    is_known = all(len(leaf) in fits if _is_array(leaf) else isinstance(leaf, _SETTINGS) for leaf in leaves)
+    return count if is_known else None
+
+
+def has_only_tensor_rows(inputs: Any, count: int) -> bool:
+    """Whether all that differs between the rows is in tensors."""
+    return not any(
+        _lists_rows(field, count) or any(isinstance(leaf, np.ndarray) and leaf.ndim for leaf in tree_leaves(field))
+        for field in _fields(inputs)
+    )
 
 
 def take_rows(inputs: Any, rows: Sequence[int]) -> Any:
-    """A batch of the given rows. Lists with an entry per row are cut along with the tensors."""
-    count, rows = count_rows(inputs), list(rows)
+    """A batch of the given rows."""
+    count, rows = count_rows(inputs, allow_broadcast=True), list(rows)
+
+    def cut(array: Any) -> Any:
+        return array[rows] if array.ndim and len(array) == count else array
 
     def take(value: Any) -> Any:
         if isinstance(value, Mapping):
             return {key: take(item) for key, item in value.items()}
-        if isinstance(value, list) and len(value) == count and not any(isinstance(item, Tensor) for item in value):
-            return [value[row] for row in rows]
-        return tree_map_only(Tensor, lambda tensor: tensor[rows] if tensor.dim() else tensor, value)
+        if _lists_rows(value, count):
+            return (list if isinstance(value, list) else tuple)(value[row] for row in rows)
+        return tree_map_only((Tensor, np.ndarray), cut, value)
 
     return take(inputs)
+
+
+def _fields(inputs: Any) -> Iterator[Any]:
+    if isinstance(inputs, Mapping):
+        for value in inputs.values():
+            yield from _fields(value)
+    else:
+        yield inputs
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, (Tensor, np.ndarray)) and value.ndim > 0
+
+
+def _lists_rows(value: Any, count: int | None) -> bool:
+    """Whether it has an entry for each row. A list of whole batches, such as views, may only be as long by chance."""
+    if not isinstance(value, (list, tuple)) or len(value) != count:
+        return False
+    return not all(isinstance(leaf, Tensor) and leaf.shape[:1] == (count,) for leaf in tree_leaves(value) or [None])

@@ -68,6 +68,7 @@ def test_the_default_estimator_is_exact(name, options, messages):
     if options.get("max_micro_batch_size") and name == "XLNet":
         pytest.skip("XLNet classifies by the last position, so its loss depends on the padding")
     assert_left_clean(check(zoo.ZOO[name], messages, zoo.ZOO[name].estimator, **options))
+    assert not any("assumed" in line or "class weights" in line for line in messages), messages
 
 
 @pytest.mark.parametrize("name", ["BERT", "Llama", "GPT-2", "T5", "ViT"])

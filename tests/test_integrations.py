@@ -39,6 +39,7 @@ def assert_tests_change_nothing_and_then_grow(build, estimator, messages, figure
     watched, stock = build(callback, 4), build(None, 4)
     watched.train(), stock.train()
     assert any(f"estimator {estimator}" in line for line in messages), messages
+    assert not any("class weights" in line for line in messages), messages
     assert len(callback.history) >= stock.state.global_step - 1
     assert_same_weights(watched.model, stock.model, 1e-5 if estimator == "microbatch" else 0)
     for key in figures:  # TRL's own figures count no extra pass
@@ -81,6 +82,7 @@ def test_sft_trainer(layout, estimator, messages):
     assert_a_grown_run_equals_one_large_batch(build)
     # TRL counts the padding of packed rows, which depends on the split.
     assert_tests_change_nothing_and_then_grow(build, estimator, messages, [] if "packing" in layout else ["num_tokens"])
+    assert not any("assumed" in line for line in messages)
 
 
 def test_dpo_trainer(messages):
@@ -95,6 +97,7 @@ def test_dpo_trainer(messages):
 
     assert_a_grown_run_equals_one_large_batch(build)
     assert_tests_change_nothing_and_then_grow(build, "microbatch", messages, ["rewards/chosen"])
+    assert any("assumed to be a mean over the samples" in line for line in messages)
 
 
 @pytest.mark.parametrize("name", ["Llama with LoRA", "T5"])

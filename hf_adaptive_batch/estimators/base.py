@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
 import torch
@@ -12,6 +12,9 @@ from ..rng import RandomState
 from ..rows import count_rows, take_rows
 from ..tensors import widest_float
 from .sums import Gradient, GradientSums
+
+# An odd prime, so that few other axes pass for the batch's.
+CHECKED_ROWS = 3
 
 
 class CannotMeasure(Exception):
@@ -45,7 +48,7 @@ class Share:
     def require_rows_are_samples(self) -> None:
         if count_rows(self.inputs) != self.samples:
             raise CannotMeasure(
-                f"a batch of {self.samples} samples does not have one row per sample in each of its tensors"
+                f"a batch of {self.samples} samples does not have one row per sample in each of its fields"
             )
 
     @property
@@ -54,11 +57,12 @@ class Share:
             return None
         return self.num_items.to(widest_float(self.num_items.device)) / self.samples
 
-    def select(self, rows: list[int]) -> "Share":
-        """Some of the rows, as a batch of their own."""
+    def for_checking(self) -> "Share":
+        """The first few rows that count in the loss, as a batch of their own."""
+        rows = (self.row_fractions(self.inputs) > 0).nonzero().flatten()[:CHECKED_ROWS].tolist()
         per_row = self.num_items_per_row
         num_items = None if per_row is None else per_row * len(rows)
-        return replace(self, inputs=take_rows(self.inputs, rows), samples=len(rows), num_items=num_items)
+        return Share(take_rows(self.inputs, rows), len(rows), num_items, self.weight or 1.0, self.row_fractions)
 
 
 class Estimator:

@@ -12,16 +12,18 @@ from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 
 from ..memory import is_out_of_memory, working_bytes
 from ..rng import RandomState
-from ..rows import as_plain, take_rows
-from ..tensors import at_least_float32, row_dots, row_squared_norms, widest_float
-from .base import Estimator, Objective, Share, call_with, gradient_of, trainable_parameters
-from .batch_norm import per_sample_batch_norm
+from ..rows import as_plain, has_only_tensor_rows, take_rows
+from ..tensors import at_least_float32, row_dots, row_squared_norms, squared_norm, widest_float
+from .base import Estimator, Objective, Share, call_with, evaluation_mode, gradient_of, trainable_parameters
+from .batch_norm import fixed_batch_norm, per_sample_batch_norm
 from .sums import Gradient, GradientSums
 
 # Chunks of per-sample gradients may take this many times the device's working memory.
 _CHUNK_ROOM = 2
 # Below this many samples a chunk, `vmap` costs more than it saves.
 _SMALLEST_VECTORISED_CHUNK = 4
+# How far a sum of per-sample gradients may be off through half precision or a small auxiliary loss.
+_SUM_TOLERANCE = 0.05
 
 
 class FuncEstimator(Estimator):
@@ -43,6 +45,18 @@ class FuncEstimator(Estimator):
     def project(self, share: Share, gradient: Gradient, sums: GradientSums) -> None:
         for rows, gradients in self.per_sample_gradients(share):
             sums.add_dots(self._total(rows, [row_dots(chunk, gradient[name]) for name, chunk in gradients.items()]))
+
+    def adds_up(self, share: Share) -> bool:
+        """Whether the per-sample gradients sum to the batch's, with randomness and batch statistics frozen."""
+        model, size = self.objective.model, 0.0
+        with evaluation_mode(model), fixed_batch_norm(model):
+            with self.repeating(share):
+                rest = gradient_of(model, lambda: share.weight * self.objective.loss(share.inputs, share.num_items))
+            for _, gradients in self.per_sample_gradients(share):
+                for name, chunk in gradients.items():
+                    rest[name] = rest.get(name, 0) - chunk.sum(0)
+                    size += squared_norm(chunk).item()
+        return not sum(squared_norm(value).item() for value in rest.values()) > _SUM_TOLERANCE**2 * size
 
     def _total(self, rows: int, terms: list[Tensor]) -> Tensor:
         device = next(self.objective.model.parameters()).device
@@ -99,8 +113,8 @@ class FuncEstimator(Estimator):
 
     def _vectorised(self, share: Share, rows: range, weights: Tensor) -> Gradient:
         model, inputs = self.objective.model, as_plain(share.inputs)
-        if any(isinstance(value, list) and len(value) == share.samples for value in inputs.values()):
-            raise NotImplementedError("vmap cannot hand out the entries of a list")
+        if not has_only_tensor_rows(inputs, share.samples):
+            raise NotImplementedError("vmap hands out only the rows of tensors")
         leaves, structure = tree_flatten(inputs)
         batched = [index for index, leaf in enumerate(leaves) if isinstance(leaf, Tensor) and leaf.dim()]
 

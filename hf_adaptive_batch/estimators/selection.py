@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ..distributed import Processes
-from ..memory import is_out_of_memory
+from ..memory import is_out_of_memory, unless_it_fails
 from ..messages import Messages
 from ..rules import Rule
 from .base import CannotMeasure, Estimator, Objective, Share
@@ -40,6 +40,7 @@ class EstimatorSelection:
         self._current: Estimator = named.get(requested, self._layerwise)
         self._reason = "its self-check against one-at-a-time gradients passed" if requested == "auto" else "as asked"
         self._announced: Estimator | None = None
+        self._has_tried_func = False
         self.has_served = False
         if sharding is not None:
             self._serve_sharded(rule, sharding)
@@ -67,12 +68,28 @@ class EstimatorSelection:
             self._require(share, share.require_rows_are_samples, otherwise=self._microbatch)
         if self._current is self._layerwise:
             self._require(share, lambda: self._layerwise.verify(share), otherwise=self._func)
+        if self._loss_couples_samples(share):
+            inexact = " func measures each sample alone, which leaves that out." * (self._current is self._func)
+            self._messages.warn(
+                "coupled",
+                "a batch's gradient is not the mean of its samples' own, as with class weights or an in-batch term. "
+                "A grown step therefore depends on how it is cut, as under gradient accumulation; "
+                f"`max_micro_batch_size` sets the size of a pass.{inexact}",
+            )
         if self._current is not self._announced:
             self._announced = self._current
             also = ""
             if self._current is self._func and self._requested == "auto":
                 also = f" Steps of {ENOUGH_MICRO_BATCHES} or more micro-batches use microbatch."
             self._messages.info(f"estimator {self._current.name} ({self._reason}).{also}")
+
+    def _loss_couples_samples(self, share: Share) -> bool:
+        if self._current is not self._func or self._has_tried_func or share.samples < 2:
+            return self._layerwise.found_uneven_weights
+        self._has_tried_func = True
+        with unless_it_fails():  # as it does for a model that computes no loss in evaluation mode
+            return not FuncEstimator(self._func.objective, vectorises=False).adds_up(share.for_checking())
+        return False
 
     def _require(self, share: Share, check: Callable[[], None], otherwise: Estimator) -> None:
         failure = None

@@ -5,7 +5,7 @@ import os
 from accelerate.utils import send_to_device
 from transformers import PreTrainedModel, Trainer
 
-from ..memory import is_out_of_memory
+from ..memory import unless_it_fails
 from ..messages import Messages
 from ..plan import Planner
 from ..rng import CPU
@@ -62,10 +62,17 @@ class Calibration:
             and trainer.compute_loss_func is None
         )
         found = self._processes.gather(find_loss_unit(self._objective, inputs, num_items, is_stock_loss))
-        unit = next(filter(None, found), None)
-        self.is_settled = unit is not None
+        finding = next(filter(None, found), None)
+        self.is_settled = finding is not None
         guess = LossUnit.SAMPLES if class_labels(inputs) is None else LossUnit.LABELS
-        self.unit = unit or (guess if num_items is None else LossUnit.ITEMS)
+        self.unit = finding.unit if finding else guess if num_items is None else LossUnit.ITEMS
+        if finding and finding.is_assumed and not self._planner.policy.options.monitor_only:
+            self._messages.warn(
+                "assumed",
+                f"the loss could not be tried on single samples, so it is assumed to be {self.unit.value}. If it is "
+                "not, a step's gradient depends on how it is cut, as under gradient accumulation. A loss that divides "
+                "by `num_items_in_batch` needs no assumption.",
+            )
         self.is_exact = self.unit is not LossUnit.SAMPLES or has_labels_by_sample(inputs)
         if self.is_settled and self.unit not in (LossUnit.ITEMS, LossUnit.NONE) and not self.divides:
             self._warn_of_stock_scale(num_items is not None and trainer.args.average_tokens_across_devices)
@@ -86,9 +93,6 @@ class Calibration:
         # And a device batch of one is often all that the collator or the model can take.
         if self._engine.sharding is None and self._planner.device_batch_size > 1:
             neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", self._processes.count))
-            try:
+            with unless_it_fails():  # as it does for a loss that itself uses torch.func
                 limit = measure_micro_batch_limit(self._objective, piece, self._processes.device, neighbours)
-            except Exception as error:  # such as a loss that itself uses torch.func
-                if is_out_of_memory(error):
-                    raise
         self._state.micro_batch_limit = max(min(self._processes.gather(limit)), self._planner.device_batch_size)

@@ -5,17 +5,17 @@ What the loss is a mean of, found by trying it.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from enum import Enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..estimators.base import Objective, evaluation_mode
 from ..estimators.batch_norm import fixed_batch_norm
-from ..memory import is_out_of_memory
-from ..rows import as_plain, count_rows, take_rows
+from ..memory import unless_it_fails
+from ..rows import count_rows, take_rows
 
 IGNORED = -100
 
@@ -48,6 +48,11 @@ class LossUnit(Enum):
         return torch.full([rows], 1 if self is LossUnit.NONE else 1 / rows, dtype=torch.float64)
 
 
+class Finding(NamedTuple):
+    unit: LossUnit
+    is_assumed: bool = False  # the loss could not be tried on single rows
+
+
 def class_labels(inputs: Any) -> Tensor | None:
     labels = inputs.get("labels") if isinstance(inputs, Mapping) else None
     is_usable = isinstance(labels, Tensor) and labels.dtype in (torch.int32, torch.int64) and labels.dim()
@@ -61,7 +66,7 @@ def has_labels_by_sample(inputs: Any) -> bool:
 
 
 @torch.no_grad()
-def find_loss_unit(objective: Objective, inputs: Any, num_items: Tensor | None, is_stock_loss: bool) -> LossUnit | None:
+def find_loss_unit(objective: Objective, inputs: Any, num_items: Tensor | None, is_stock_loss: bool) -> Finding | None:
     """None if this batch cannot tell. Each question is put so that the answers differ by a factor of about two."""
 
     def loss(inputs: Any, num_items: Tensor | None = num_items) -> float:
@@ -75,46 +80,57 @@ def find_loss_unit(objective: Objective, inputs: Any, num_items: Tensor | None, 
         if not math.isfinite(once) or once == 0:
             return None
         if abs(once - twice) > 0.05 * abs(once):
-            return LossUnit.ITEMS
+            return Finding(LossUnit.ITEMS)
     labels = class_labels(inputs)
-    by_convention = LossUnit.SAMPLES if labels is None else LossUnit.LABELS
-    if count_rows(inputs) is None:
-        return by_convention
+    # On an accelerator, a label that the loss does not expect is a fatal assertion and not an exception.
+    may_ignore = labels is not None and bool(
+        labels.is_cpu or (labels == IGNORED).any() or (is_stock_loss and labels.dim() <= 2)
+    )
+    with evaluation_mode(objective.model), fixed_batch_norm(objective.model):
+        if count_rows(inputs, allow_broadcast=True) is not None:
+            with unless_it_fails():  # a model may take no batch but a real one
+                unit = _unit_from_rows(loss, inputs, may_ignore)
+                return None if unit is None else Finding(unit)
+        if may_ignore:
+            with unless_it_fails():
+                return Finding(_label_unit(loss, inputs), is_assumed=True)
+    return Finding(LossUnit.SAMPLES if labels is None else LossUnit.LABELS, is_assumed=True)
+
+
+def _unit_from_rows(loss: Callable[[Any], float], inputs: Any, may_ignore: bool) -> LossUnit | None:
+    labels = class_labels(inputs)
     row = 0 if labels is None else int(LossUnit.LABELS.labels_by_row(inputs).argmax())
 
     def repeated(times: int) -> dict[str, Any]:
-        return as_plain(take_rows(inputs, [row] * times))
+        return take_rows(inputs, [row] * times)
 
-    on_error = by_convention  # a model may take no batch but a real one
-    try:
-        with evaluation_mode(objective.model), fixed_batch_norm(objective.model):
-            single = loss(repeated(1))
-            if not math.isfinite(single):
-                return None
-            double = loss(repeated(2))
-            if single != 0 and _is_close(double, 2 * single) and _is_close(loss(repeated(3)), 3 * single):
-                return LossUnit.NONE
-            if labels is None or single == 0:
-                return LossUnit.SAMPLES
-            # On an accelerator, a label that the loss does not expect is a fatal assertion and not an exception.
-            if not (labels.is_cpu or (labels == IGNORED).any() or (is_stock_loss and labels.dim() <= 2)):
-                return by_convention
-            on_error = LossUnit.SAMPLES  # a loss that takes no ignored label cannot be a mean over the others
-            pair = repeated(2)
-            pair["labels"][1] = IGNORED
-            if not _is_close(loss(pair), double):
-                return LossUnit.SAMPLES
-            if labels.dim() != 2:
-                return LossUnit.LABELS
-            first_only = repeated(1)
-            first_only["labels"][0, 0] = first_only["labels"].max().clamp(min=0)
-            first_only["labels"][0, 1:] = IGNORED
-            remainder = loss(first_only)
-            return LossUnit.SHIFTED_LABELS if remainder == 0 or math.isnan(remainder) else LossUnit.LABELS
-    except Exception as error:
-        if is_out_of_memory(error):
-            raise
-        return on_error
+    single = loss(repeated(1))
+    if not math.isfinite(single):
+        return None
+    double = loss(repeated(2))
+    if single != 0 and _is_close(double, 2 * single) and _is_close(loss(repeated(3)), 3 * single):
+        return LossUnit.NONE
+    if labels is None or single == 0:
+        return LossUnit.SAMPLES
+    if not may_ignore:
+        return LossUnit.LABELS
+    with unless_it_fails():  # a loss that takes no ignored label cannot be a mean over the others
+        pair = repeated(2)
+        pair["labels"][1] = IGNORED
+        if _is_close(loss(pair), double):
+            return _label_unit(loss, repeated(1))
+    return LossUnit.SAMPLES
+
+
+def _label_unit(loss: Callable[[Any], float], inputs: Any) -> LossUnit:
+    """For a mean over the labels: whether each row's first one counts."""
+    labels = inputs["labels"]
+    if labels.dim() != 2:
+        return LossUnit.LABELS
+    first_only = torch.full_like(labels, IGNORED)
+    first_only[:, 0] = labels.max().clamp(min=0)
+    remainder = loss({**inputs, "labels": first_only})
+    return LossUnit.SHIFTED_LABELS if remainder == 0 or math.isnan(remainder) else LossUnit.LABELS
 
 
 def _is_close(found: float, expected: float) -> bool:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...tensors import row_squared_norms
 from ..base import (
+    CHECKED_ROWS,
     CannotMeasure,
     Estimator,
     Objective,
@@ -22,11 +23,9 @@ from ..base import (
 from ..batch_norm import fixed_batch_norm
 from ..func import FuncEstimator
 from ..sums import Gradient, GradientSums
+from .comparison import Comparison
 from .ledger import DotLedger, Ledger, NormLedger
 from .tracer import Tracer
-
-# An odd prime, so that few other axes pass for the batch's.
-CHECKED_ROWS = 3
 
 
 class LayerwiseEstimator(Estimator):
@@ -36,6 +35,7 @@ class LayerwiseEstimator(Estimator):
 
     def __init__(self, objective: Objective, watches_training: bool = True) -> None:
         super().__init__(objective, watches_training)
+        self.found_uneven_weights = False
         self._verified_rows = 0
         self._verified_routes: dict[str, set[tuple[str, str]]] = {}
 
@@ -125,40 +125,27 @@ class LayerwiseEstimator(Estimator):
         share.require_rows_are_samples()
         if self._verified_rows >= min(share.samples, CHECKED_ROWS):
             return
-        rows = (share.row_fractions(share.inputs) > 0).nonzero().flatten()[:CHECKED_ROWS].tolist()
-        if len(rows) <= self._verified_rows:
+        model, share = self.objective.model, share.for_checking()
+        if share.samples <= self._verified_rows:
             return
-        model, share = self.objective.model, replace(share.select(rows), weight=share.weight or 1.0, random_state=None)
-        norms = NormLedger(share.samples, self._device)
+        norms, reference = NormLedger(share.samples, self._device), FuncEstimator(self.objective, vectorises=False)
         with evaluation_mode(model), fixed_batch_norm(model):
             tracer, _ = self._own_pass(share, [norms])
             norms.total()
             expected = [
                 {name: row_squared_norms(value)[0].to(self._device) for name, value in gradient.items()}
-                for _, gradient in FuncEstimator(self.objective, vectorises=False).per_sample_gradients(share)
+                for _, gradient in reference.per_sample_gradients(share)
             ]
-        if not _agrees(norms.by_parameter, expected, tracer.precision):
+        if (comparison := Comparison.of(norms.by_parameter, expected)) is None:
             return
+        if name := comparison.worst_mismatch(tracer.precision):
+            # Class weights cancel in a batch of one. Then each gradient is off by one factor, which the sum confirms.
+            fractions = share.row_fractions(share.inputs) * comparison.sample_factors
+            reweighed = replace(share, row_fractions=lambda inputs: fractions)
+            if comparison.reweighed().worst_mismatch(tracer.precision) or not reference.adds_up(reweighed):
+                raise CannotMeasure(f"its per-sample gradients of `{name}` differ from one-at-a-time gradients")
+            self.found_uneven_weights = True
         # Checkpointing and fused losses are often on in training mode only. Let them fail here, not in a real step.
         in_training, _ = self._own_pass(share, [NormLedger(share.samples, self._device)])
-        self._verified_rows = len(rows)
+        self._verified_rows = share.samples
         self._verified_routes = {name: routes | in_training.routes[name] for name, routes in tracer.routes.items()}
-
-
-def _agrees(found: dict[str, Tensor], expected: list[dict[str, Tensor]], precision: float) -> bool:
-    """Raises if the norms differ. False if the batch proves nothing, because its gradient is zero or not finite."""
-    names = sorted({*found, *(name for row in expected for name in row)})
-    if not names:
-        return False
-    zero = next(iter([*found.values(), *(value for row in expected for value in row.values())])).new_zeros(())
-    reference = torch.stack([torch.stack([row.get(name, zero) for row in expected]) for name in names]).cpu()
-    measured = torch.stack([found.get(name, zero.expand(len(expected))) for name in names]).cpu()
-    total = reference.sum(0)
-    if not total.isfinite().all() or not total.any():
-        return False
-    # A gradient that is zero but for rounding, like that of an attention key's bias, must not fail the check.
-    excess = (measured - reference).abs() - precision * (reference + 0.01 * total.mean())
-    if not (excess <= 0).all():
-        worst = names[int(excess.nan_to_num(torch.inf).amax(1).argmax())]
-        raise CannotMeasure(f"its per-sample gradients of `{worst}` differ from one-at-a-time gradients")
-    return True
