@@ -71,6 +71,7 @@ EXACT = {
     "reused weight": net(lambda n, x: n.a(n.a(x).tanh()), (3, 6), a=linear),
     "reused wide weight": net(lambda n, x: n.a(n.a(x).tanh()), (2, 30), a=lambda: nn.Linear(30, 30)),
     "table used twice and tied": net(lambda n, x: (n.e(ids(x)) * n.e(ids(x + 1))) @ n.e.weight.T, (2,), e=wide),
+    "tied table, long sequence": net(lambda n, x: n.e(ids(x)).tanh() @ n.e.weight.T, (12,), e=wide),
     "a scalar of the weights": net(lambda n, x: n.a(x) + n.a.weight.square().sum(), (6,), a=linear),
     "unused branch": net(lambda n, x: (n.a(x), n.b(x), n.a(x + 1))[0], (6,), a=linear, b=linear),
     "folded tokens": net(lambda n, x: n.a(x.flatten(0, 1)), (5, 6), a=linear),

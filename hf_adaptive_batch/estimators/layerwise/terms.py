@@ -13,6 +13,8 @@ from ...tensors import at_least_float32, row_dots, row_squared_norms, widest_flo
 # A Gram matrix is symmetric, so a wide one is computed in this many strips, each from the diagonal on.
 _GRAM_STRIPS = 4
 _SMALLEST_STRIP = 64
+# What passing over one element of memory costs, in the multiply-adds of a matrix product.
+ELEMENTWISE_COST = 64
 
 
 class Term:
@@ -137,11 +139,21 @@ def squared_norms_of_sum(terms: Sequence[Term]) -> Tensor:
     if len(terms) == 1:
         return terms[0].squared_norms()
     factored = [term for term in terms if isinstance(term, (Outer, Lookup))]
-    positions = sum(term.grad.shape[1] for term in factored)
-    if len(factored) < len(terms) or not prefers_grams(positions, *terms[0].shape):
+    if len(factored) < len(terms) or not _prefers_cross_terms(factored):
         return torch.cat([row_squared_norms(chunk) for chunk in dense_sum(terms)])
     crossed = [2 * _cross(first, second) for first, second in combinations(factored, 2)]
     return torch.stack([*(term.squared_norms() for term in terms), *crossed]).sum(0)
+
+
+def _prefers_cross_terms(terms: Sequence[Outer | Lookup]) -> bool:
+    """A lookup costs nothing along its table's rows, so a tied embedding adds little to the head that it is tied to."""
+    rows, columns = terms[0].shape
+    products = [term.grad.shape[1] for term in terms if isinstance(term, Outer)]
+    if len(products) > 1 and not prefers_grams(sum(products), rows, columns):
+        return False
+    positions = sum(term.grad.shape[1] for term in terms)
+    position_pairs = (positions - sum(products)) * positions
+    return position_pairs * (columns + ELEMENTWISE_COST) <= ELEMENTWISE_COST * rows * columns
 
 
 def _cross(first: Outer | Lookup, second: Outer | Lookup) -> Tensor:

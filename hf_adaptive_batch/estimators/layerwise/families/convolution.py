@@ -10,11 +10,9 @@ from torch import Tensor
 
 from ....tensors import row_dots
 from ..calls import Call
-from ..terms import Dense, Outer, Term, sample_chunks
+from ..terms import ELEMENTWISE_COST, Dense, Outer, Term, sample_chunks
 
 _FEW_CHANNELS = 8
-# What passing over one element of memory costs, in the multiply-adds of a matrix product.
-_ELEMENTWISE_COST = 64
 
 
 @dataclass
@@ -69,8 +67,8 @@ class Convolution(Term):
             chunks = sample_chunks(self.grad, self.scratch)
             return torch.cat([self._as_outer(samples).squared_norms() for samples in chunks])
         outputs, channels, pixels = *self.weight_shape[:2], self.input.shape[3:].numel()
-        by_grams = pixels**2 * (channels + _ELEMENTWISE_COST) + self._positions**2 * outputs
-        directly = self.weight_shape.numel() * (self._positions + _ELEMENTWISE_COST)
+        by_grams = pixels**2 * (channels + ELEMENTWISE_COST) + self._positions**2 * outputs
+        directly = self.weight_shape.numel() * (self._positions + ELEMENTWISE_COST)
         if self.groups > 1 or self.grad.shape[1] > 1 or by_grams > directly:
             return super().squared_norms()
         return torch.cat([self._gram_norms(samples) for samples in sample_chunks(self.grad, 8 * pixels**2)])
