@@ -14,6 +14,7 @@ import numpy as np
 _STATE_FILE = "trainer_state.json"
 _ARGUMENTS_FILE = "training_args.bin"
 _RATES = ("train_samples_per_second", "train_steps_per_second")
+_RATE_ROUNDING = 0.0005  # they are logged to three decimals
 _NOT_METRICS = ("_runtime", "_per_second", "_preparation_time", "_num_tokens")
 
 
@@ -73,7 +74,7 @@ def read_run(path: Path) -> RunLog:
         raise PlotError(f"cannot read {file}: {error.strerror}") from error
     except json.JSONDecodeError as error:
         raise PlotError(f"{file} is not valid JSON (line {error.lineno}: {error.msg})") from error
-    except (ValueError, KeyError, TypeError, AttributeError, IndexError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError, IndexError, ZeroDivisionError) as error:
         raise PlotError(f"{file} is not a Trainer's state with a log history") from error
 
 
@@ -109,13 +110,16 @@ def _stock_batch_size(state: dict[str, Any], folder: Path) -> tuple[int, float]:
     """
     if (device_batch := int(state["train_batch_size"])) < 1:
         raise ValueError("no batch size")
-    summaries = [row for row in state["log_history"] if all(row.get(key) for key in _RATES)]
-    mean_size = summaries[-1][_RATES[0]] / summaries[-1][_RATES[1]] if summaries else None
     arguments = next(chain(folder.glob(_ARGUMENTS_FILE), folder.glob(f"checkpoint-*/{_ARGUMENTS_FILE}")), None)
     batches = _batches_per_step(arguments) if arguments else None
-    # Less a tenth, since the rates are rounded.
-    size = device_batch * (batches or math.ceil((mean_size or device_batch) / device_batch - 0.1))
-    return size, min(mean_size or size, size)
+    summaries = [row for row in state["log_history"] if all(row.get(key) for key in _RATES)]
+    if not summaries:
+        size = device_batch * (batches or 1)
+        return size, size
+    samples, steps = (summaries[-1][key] for key in _RATES)
+    least, most = ((samples + error) / (steps - error) for error in (-_RATE_ROUNDING, _RATE_ROUNDING))
+    size = device_batch * (batches or math.ceil(least / device_batch))
+    return size, samples / steps if most < size else size
 
 
 def _batches_per_step(arguments: Path) -> int | None:

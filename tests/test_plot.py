@@ -1,3 +1,4 @@
+import json
 from itertools import accumulate
 from pathlib import Path
 
@@ -32,7 +33,7 @@ def test_evaluations_are_placed_at_the_samples_seen(options, overrides):
     assert len(run.curve("eval_loss")) > 2
     for step, samples, _ in run.curve("eval_loss"):
         # The last two steps share what is left of the budget.
-        assert samples == pytest.approx(seen[step], rel=1e-3, abs=0 if step < len(seen) - 5 else 6)
+        assert samples == pytest.approx(seen[step], abs=0 if step < len(seen) - 5 else 6)
     assert run.curve("batch_size")[0] == (0, 0, trainer.sizes[0])
 
 
@@ -43,6 +44,14 @@ def test_a_stock_run_with_a_short_last_step_shows_its_full_batch(count, saves):
     run = read_run(Path("out"))
     assert {size for _, _, size in run.curve("batch_size")} == {32}
     assert run.samples[-1] == pytest.approx(2 * count, rel=1e-3)
+
+
+@pytest.mark.parametrize("steps_per_second", [0.0076, 0.0084])
+def test_a_slow_stock_run_is_read_despite_its_rounded_rates(steps_per_second):
+    rates = {"train_samples_per_second": 32 * steps_per_second, "train_steps_per_second": steps_per_second}
+    row = {"step": 10} | {key: round(rate, 3) for key, rate in rates.items()}
+    Path("trainer_state.json").write_text(json.dumps({"train_batch_size": 4, "log_history": [row]}))
+    assert read_run(Path()).curve("batch_size")[-1] == (10, 320, 32)
 
 
 def test_the_latest_state_in_a_folder_is_drawn():
