@@ -11,7 +11,7 @@ from ..plan import Planner
 from ..rng import CPU
 from .compat import divides_by_accumulation
 from .engines import Engine
-from .loss_unit import LossUnit, class_labels, find_loss_unit, has_labels_by_sample
+from .loss_unit import LossUnit, find_loss_unit, has_labels_by_sample, usual_unit
 from .micro_batch_limit import measure_micro_batch_limit
 from .objective import TrainerObjective
 from .weighting import Piece
@@ -64,8 +64,8 @@ class Calibration:
         found = self._processes.gather(find_loss_unit(self._objective, inputs, num_items, is_stock_loss))
         finding = next(filter(None, found), None)
         self.is_settled = finding is not None
-        guess = LossUnit.SAMPLES if class_labels(inputs) is None else LossUnit.LABELS
-        self.unit = finding.unit if finding else guess if num_items is None else LossUnit.ITEMS
+        guess = usual_unit(inputs) if num_items is None else LossUnit.ITEMS
+        self.unit = finding.unit if finding else guess
         if finding and finding.is_assumed and not self._planner.policy.options.monitor_only:
             self._messages.warn(
                 "assumed",

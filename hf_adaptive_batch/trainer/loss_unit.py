@@ -59,6 +59,11 @@ def class_labels(inputs: Any) -> Tensor | None:
     return labels if is_usable else None
 
 
+def usual_unit(inputs: Any) -> LossUnit:
+    """By convention, for a loss that cannot be tried."""
+    return LossUnit.SAMPLES if class_labels(inputs) is None else LossUnit.LABELS
+
+
 def has_labels_by_sample(inputs: Any) -> bool:
     """Without such labels, what passes for a mean over the samples may be one over tokens that nothing marks."""
     labels = inputs.get("labels") if isinstance(inputs, Mapping) else None
@@ -94,7 +99,7 @@ def find_loss_unit(objective: Objective, inputs: Any, num_items: Tensor | None, 
         if may_ignore:
             with unless_it_fails():
                 return Finding(_label_unit(loss, inputs), is_assumed=True)
-    return Finding(LossUnit.SAMPLES if labels is None else LossUnit.LABELS, is_assumed=True)
+    return Finding(usual_unit(inputs), is_assumed=True)
 
 
 def _unit_from_rows(loss: Callable[[Any], float], inputs: Any, may_ignore: bool) -> LossUnit | None:
