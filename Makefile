@@ -4,7 +4,8 @@ VENV := .venv
 BIN := $(VENV)/bin
 # The oldest supported transformers, the first of version 5, and the newest supported.
 COMPAT_VERSIONS := 4.57 5.0 5.27
-COMPAT_TESTS := invariants statistics trainer_state options resume streams faults distributed
+COMPAT_TESTS := tests/test_invariants.py tests/sizing tests/data tests/estimators/test_statistics.py tests/step/test_faults.py \
+	tests/trainer/test_progress.py tests/trainer/test_resume.py tests/trainer/test_distributed.py
 
 .PHONY: demo test test-compat quality style examples benchmarks
 .PRECIOUS: $(VENV)/.installed-% .venv-transformers-%/.installed
@@ -18,7 +19,7 @@ test: $(VENV)/.installed-test
 test-compat: $(COMPAT_VERSIONS:%=test-compat-%)
 
 test-compat-%: .venv-transformers-%/.installed
-	.venv-transformers-$*/bin/python -m pytest -q -n 2 --dist loadfile $(COMPAT_TESTS:%=tests/test_%.py) \
+	.venv-transformers-$*/bin/python -m pytest -q -n 2 --dist loadfile $(COMPAT_TESTS) \
 		-k "not torchrun and not killed"
 
 quality: $(VENV)/.installed-quality

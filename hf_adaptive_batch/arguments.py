@@ -5,8 +5,8 @@ from typing import Any
 
 from transformers import TrainingArguments
 
-from .options import ARGUMENT_PREFIX, read_arguments
-from .schedule import as_savable
+from .sizing.options import ARGUMENT_PREFIX, read_arguments
+from .sizing.schedule import as_savable
 
 
 def _option(description: str, default: Any = None) -> Any:

@@ -6,9 +6,9 @@ from typing import Any
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 from transformers.trainer_callback import ExportableState
 
-from .options import parse_options, resolve_options
-from .schedule import StagedSchedule
-from .state import RunState
+from .sizing.options import parse_options, resolve_options
+from .sizing.schedule import StagedSchedule
+from .sizing.state import RunState
 from .trainer.attach import calling_trainer, trainer_adding_a_callback, wrap_training_loop
 from .trainer.resume import STATE_ATTRIBUTE
 from .trainer.run import Run, running

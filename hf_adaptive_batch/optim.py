@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .parsing import choice, positive_number
-from .tensors import at_least_float32, squared_norm
+from .sizing.parsing import choice, positive_number
+from .utils.tensors import at_least_float32, squared_norm
 
 
 class AdaGradNorm(torch.optim.Optimizer):

@@ -6,7 +6,7 @@ import pytest
 import torch
 import zoo
 from harness import growing
-from test_architectures import assert_statistics, one_at_a_time, one_step
+from zoo_steps import assert_statistics, one_at_a_time, one_step
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 

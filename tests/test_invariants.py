@@ -5,7 +5,6 @@ from itertools import pairwise
 import datasets
 import pytest
 import torch
-import torch.nn.functional as F
 import toys
 from harness import (
     LENGTH_GROUPED,
@@ -17,6 +16,7 @@ from harness import (
     make_trainer,
     train,
 )
+from losses import LOSSES, build, own_loss
 from transformers import BertConfig, BertForSequenceClassification
 
 WORKERS = {"dataloader_num_workers": 2}
@@ -93,62 +93,6 @@ def test_without_growth_a_stream_is_bit_identical(stream, budget, workers):
     ours, stock = run(growing(eta=1e3)), run(None)
     assert_same_weights(ours.model, stock.model)
     assert [step.micro_batches for step in ours.steps] == [step.micro_batches for step in stock.steps]
-
-
-def own_loss(model, batch):
-    return model(**batch)["loss"]
-
-
-def smoothed_loss(model, batch):
-    return F.cross_entropy(model(**batch)["logits"].movedim(-1, 1), batch["labels"], label_smoothing=0.2)
-
-
-def squared_loss(outputs, labels, num_items_in_batch=None):
-    losses = F.cross_entropy(outputs["logits"].movedim(-1, 1), labels, reduction="none").square()
-    return losses.sum() / (labels.ne(-100).sum() if num_items_in_batch is None else num_items_in_batch)
-
-
-def count_ignoring_loss(outputs, labels, num_items_in_batch=None):
-    return squared_loss(outputs, labels)
-
-
-def by_function(model, batch):
-    return squared_loss(model(**batch), batch["labels"])
-
-
-class SquaringTrainer(WatchedTrainer):
-    def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
-        return by_function(model, inputs)
-
-
-SMOOTHING = {"label_smoothing_factor": 0.2}
-# Model, data, the loss of one pass over a whole batch, and the Trainer's settings.
-LOSSES = {
-    "mean over samples": (toys.Classifier, toys.points, own_loss, {}),
-    "sum": (lambda: toys.Classifier(reduction="sum"), toys.points, own_loss, {"learning_rate": 0.005}),
-    "head ignores the count": (toys.CountIgnoringClassifier, toys.points, own_loss, {}),
-    "mean over tokens": (toys.TokenModel, toys.texts, own_loss, {}),
-    "mean over shifted tokens": (lambda: toys.TokenModel(shifts=True), toys.texts, own_loss, {}),
-    "mean of row means": (lambda: toys.TokenModel(by_row=True), toys.texts, own_loss, {}),
-    "no loss in evaluation mode": (toys.TrainingOnlyTokenModel, toys.texts, own_loss, {}),
-    "head uses the count": (toys.CountingTokenModel, toys.texts, own_loss, {}),
-    "smoothed classes": (toys.Classifier, toys.points, smoothed_loss, SMOOTHING),
-    "smoothed tokens": (toys.CountingTokenModel, toys.texts, smoothed_loss, SMOOTHING),
-    "function": (toys.TokenModel, toys.texts, by_function, {"trainer_kwargs": {"compute_loss_func": squared_loss}}),
-    "function ignores the count": (
-        toys.TokenModel,
-        toys.texts,
-        by_function,
-        {"trainer_kwargs": {"compute_loss_func": count_ignoring_loss}},
-    ),
-    "overridden compute_loss": (toys.TokenModel, toys.texts, by_function, {"cls": SquaringTrainer}),
-}
-
-
-def build(model):
-    model = model()
-    model.config = type("Config", (), {})()  # label smoothing asks the model for one
-    return model
 
 
 @pytest.mark.parametrize("name", LOSSES)
@@ -296,7 +240,7 @@ def test_the_device_batch_grows_before_accumulation_does():
 
 def test_the_default_limit_follows_free_memory_but_is_never_below_the_device_batch(monkeypatch):
     def largest_pass(free):
-        monkeypatch.setattr("hf_adaptive_batch.trainer.micro_batch_limit.free_bytes", lambda device: free)
+        monkeypatch.setattr("hf_adaptive_batch.step.micro_batch_limit.free_bytes", lambda device: free)
         trainer = train(growing(schedule={0: 23}), max_steps=2)
         return max(len(batch) for step in trainer.steps for batch in step.micro_batches)
 

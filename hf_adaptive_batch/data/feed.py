@@ -6,10 +6,10 @@ from typing import Any
 
 from torch.utils.data import DataLoader
 
-from ..distributed import Processes
-from ..plan import Planner, StepPlan
-from ..rng import derive_seed
+from ..utils.collectives import Processes
+from ..utils.rng import derive_seed
 from .collation import MicroBatch
+from .plan import Planner, StepPlan
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader, Dataset
 
-from ..distributed import Processes
-from ..plan import Planner, StepPlan
-from ..rng import derive_seed, forked_rng, seeded_rng
+from ..utils.collectives import Processes
+from ..utils.rng import derive_seed, forked_rng, seeded_rng
 from .collation import MicroBatch, collate_window
 from .feed import Feed, StepData, stop_workers, worker_settings
 from .order import EpochOrders
+from .plan import Planner, StepPlan
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..budget import Cursor
-from ..rng import derive_seed, forked_rng, seeded_rng
+from ..sizing.budget import Cursor
+from ..utils.rng import derive_seed, forked_rng, seeded_rng
 from .feed import different_order_error
 
 Order = NDArray[np.int64]

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
-from ..distributed import Processes
-from ..plan import Planner, StepPlan
-from ..rng import derive_seed, forked_rng, seeded_rng
+from ..utils.collectives import Processes
+from ..utils.rng import derive_seed, forked_rng, seeded_rng
 from .collation import MicroBatch, collate, collate_window, unshared
 from .feed import Feed, StepData, different_order_error, stop_workers, worker_settings
 from .packing import pack, unpack
+from .plan import Planner, StepPlan
 
 
 @dataclass(frozen=True)

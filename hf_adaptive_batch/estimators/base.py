@@ -8,9 +8,9 @@ from typing import Any, ClassVar, Protocol
 import torch
 from torch import Tensor, nn
 
-from ..rng import RandomState
-from ..rows import count_rows, take_rows
-from ..tensors import widest_float
+from ..utils.rng import RandomState
+from ..utils.rows import count_rows, take_rows
+from ..utils.tensors import widest_float
 from .sums import Gradient, GradientSums
 
 # An odd prime, so that few other axes pass for the batch's.

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from ..patching import patched
+from ..utils.patching import patched
 
 
 @contextmanager

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 
-from ..memory import is_out_of_memory, working_bytes
-from ..rng import RandomState
-from ..rows import as_plain, has_only_tensor_rows, take_rows
-from ..tensors import at_least_float32, row_dots, row_squared_norms, squared_norm, widest_float
+from ..utils.memory import is_out_of_memory, working_bytes
+from ..utils.rng import RandomState
+from ..utils.rows import as_plain, has_only_tensor_rows, take_rows
+from ..utils.tensors import at_least_float32, row_dots, row_squared_norms, squared_norm, widest_float
 from .base import Estimator, Objective, Share, call_with, evaluation_mode, gradient_of, trainable_parameters
 from .batch_norm import fixed_batch_norm, per_sample_batch_norm
 from .sums import Gradient, GradientSums

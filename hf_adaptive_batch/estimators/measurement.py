@@ -7,10 +7,10 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from ..distributed import Processes
-from ..memory import is_out_of_memory
-from ..rules import Rule, Statistics
-from ..tensors import at_least_float32, squared_norm, widest_float
+from ..sizing.rules import Rule, Statistics
+from ..utils.collectives import Processes
+from ..utils.memory import is_out_of_memory
+from ..utils.tensors import at_least_float32, squared_norm, widest_float
 from .base import CannotMeasure, Estimator, Share, ignore_loss, trainable_parameters
 from .sums import Gradient, GradientSums
 

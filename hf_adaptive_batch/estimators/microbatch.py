@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor
 
-from ..tensors import row_dots, squared_norm
+from ..utils.tensors import row_dots, squared_norm
 from .base import Estimator, Share, gradient_of, ignore_loss, trainable_parameters
 from .sums import Gradient, GradientSums
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from ..distributed import Processes
-from ..memory import is_out_of_memory, unless_it_fails
-from ..messages import Messages
-from ..rules import Rule
+from ..sizing.rules import Rule
+from ..utils.collectives import Processes
+from ..utils.memory import is_out_of_memory, unless_it_fails
+from ..utils.messages import Messages
 from .base import CannotMeasure, Estimator, Objective, Share
 from .func import FuncEstimator
 from .layerwise import LayerwiseEstimator

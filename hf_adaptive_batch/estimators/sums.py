@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..distributed import Processes
-from ..rules import Statistics
-from ..tensors import at_least_float32, widest_float
+from ..sizing.rules import Statistics
+from ..utils.collectives import Processes
+from ..utils.tensors import at_least_float32, widest_float
 
 Gradient = dict[str, Tensor]
 

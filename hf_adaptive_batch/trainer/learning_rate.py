@@ -9,8 +9,8 @@ from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 from transformers import Trainer
 
 from ..optim import AdaGradNorm
-from ..patching import patched
-from ..state import RunState
+from ..sizing.state import RunState
+from ..utils.patching import patched
 
 
 class _SteppedByUs:

@@ -9,7 +9,7 @@ from torch.utils.data import BatchSampler, DataLoader, IterableDataset
 from transformers import Trainer
 from transformers.trainer_utils import has_length
 
-from ..patching import patched
+from ..utils.patching import patched
 from .support import unsupported
 
 

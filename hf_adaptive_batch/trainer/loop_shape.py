@@ -3,8 +3,8 @@
 import sys
 from dataclasses import dataclass
 
-from ..budget import ceil_div
-from ..policy import BatchPolicy
+from ..sizing.budget import ceil_div
+from ..sizing.policy import BatchPolicy
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from contextlib import ExitStack
 
 from transformers import Trainer, TrainerControl
 
-from ..budget import Budget, ceil_div
-from ..cadence import Cadence
-from ..patching import patched
-from ..state import RunState
+from ..sizing.budget import Budget, ceil_div
+from ..sizing.cadence import Cadence
+from ..sizing.state import RunState
+from ..utils.patching import patched
 
 
 class Progress:

@@ -7,9 +7,9 @@ from typing import Any
 
 from transformers.trainer import TRAINER_STATE_NAME
 
-from ..budget import Cursor, ceil_div
 from ..data.feed import different_order_error
-from ..state import RunState
+from ..sizing.budget import Cursor, ceil_div
+from ..sizing.state import RunState
 
 STATE_ATTRIBUTE = "run_state"
 _CALLBACK_NAME = "AdaptiveBatchCallback"

@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 from transformers import Trainer, TrainerCallback, TrainerControl
 
-from ..distributed import Processes
-from ..messages import Messages
-from ..options import Options
-from ..patching import patched
-from ..policy import BatchPolicy
+from ..sizing.options import Options
+from ..sizing.policy import BatchPolicy
+from ..step.step import Step
+from ..step.throughput import empty_slot
+from ..step.tools import StepTools, build_tools
+from ..utils.collectives import Processes
+from ..utils.messages import Messages
+from ..utils.patching import patched
 from .compat import with_loop_values
 from .events import listening
 from .learning_rate import LearningRate
@@ -22,10 +25,7 @@ from .loop_shape import LoopShape
 from .progress import Progress
 from .resume import resumed_state
 from .settings import budget_of, cadence_of, fresh_state
-from .step import Step
 from .support import require_supported_setup
-from .throughput import empty_slot
-from .tools import StepTools, build_tools
 
 
 @contextmanager

@@ -2,10 +2,10 @@
 
 from transformers import TrainingArguments
 
-from ..budget import Budget
-from ..cadence import Cadence
-from ..options import Options
-from ..state import RunState
+from ..sizing.budget import Budget
+from ..sizing.cadence import Cadence
+from ..sizing.options import Options
+from ..sizing.state import RunState
 from .loader import TrainingData
 
 # Without logging steps to follow, a run is tested about this often, and at least every so many steps.

@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...tensors import row_squared_norms
+from ...utils.tensors import row_squared_norms
 from ..base import (
     CHECKED_ROWS,
     CannotMeasure,

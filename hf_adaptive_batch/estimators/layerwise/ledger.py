@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 import torch
 from torch import Tensor
 
-from ...tensors import widest_float
+from ...utils.tensors import widest_float
 from ..base import CannotMeasure
 from ..sums import Gradient, GradientSums
 from .terms import Term, dense_sum, squared_norms_of_sum

@@ -7,8 +7,8 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from ...memory import working_bytes
-from ...tensors import at_least_float32, row_dots, row_squared_norms, widest_float
+from ...utils.memory import working_bytes
+from ...utils.tensors import at_least_float32, row_dots, row_squared_norms, widest_float
 
 # A Gram matrix is symmetric, so a wide one is computed in this many strips, each from the diagonal on.
 _GRAM_STRIPS = 4

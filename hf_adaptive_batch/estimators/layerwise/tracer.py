@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from ...memory import is_out_of_memory
+from ...utils.memory import is_out_of_memory
 from ..base import CannotMeasure
 from ..measurement import describe
 from . import broadcasting

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ....tensors import row_dots
+from ....utils.tensors import row_dots
 from ..calls import Call
 from ..terms import ELEMENTWISE_COST, Dense, Outer, Term, sample_chunks
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ....tensors import at_least_float32
+from ....utils.tensors import at_least_float32
 from ..calls import Call
 from ..terms import Dense, Term
 

@@ -4,9 +4,9 @@ import torch
 from accelerate.utils.memory import clear_device_cache
 from torch import Tensor
 
-from ..budget import ceil_div
 from ..data.feed import StepData
-from ..memory import is_out_of_memory
+from ..sizing.budget import ceil_div
+from ..utils.memory import is_out_of_memory
 from .attempt import Attempt
 from .tools import StepTools
 

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from ..estimators.base import Objective, evaluation_mode
 from ..estimators.batch_norm import fixed_batch_norm
-from ..memory import unless_it_fails
-from ..rows import count_rows, take_rows
+from ..utils.memory import unless_it_fails
+from ..utils.rows import count_rows, take_rows
 
 IGNORED = -100
 

@@ -9,10 +9,10 @@ from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor
 from transformers import Trainer
 
-from ..distributed import Processes
 from ..estimators.base import CannotMeasure
 from ..estimators.measurement import total_squared_norm
-from ..tensors import widest_float
+from ..utils.collectives import Processes
+from ..utils.tensors import widest_float
 
 
 class Engine:

@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from ..data.collation import MicroBatch
+from ..data.plan import StepPlan
 from ..estimators.base import CannotMeasure, Estimator, Share, ignore_loss
 from ..estimators.measurement import Measurement
-from ..plan import StepPlan
-from ..rng import RandomState
-from ..rows import as_plain
-from ..rules import Statistics
+from ..sizing.rules import Statistics
+from ..utils.rng import RandomState
+from ..utils.rows import as_plain
 from .backward import weighed_backward
 from .gathering import uneven_gathering
 from .throughput import Throughput

@@ -5,11 +5,11 @@ import os
 from accelerate.utils import send_to_device
 from transformers import PreTrainedModel, Trainer
 
-from ..memory import unless_it_fails
-from ..messages import Messages
-from ..plan import Planner
-from ..rng import CPU
-from .compat import divides_by_accumulation
+from ..data.plan import Planner
+from ..trainer.compat import divides_by_accumulation
+from ..utils.memory import unless_it_fails
+from ..utils.messages import Messages
+from ..utils.rng import CPU
 from .engines import Engine
 from .loss_unit import LossUnit, find_loss_unit, has_labels_by_sample, usual_unit
 from .micro_batch_limit import measure_micro_batch_limit

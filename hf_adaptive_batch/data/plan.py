@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from .budget import Cursor, ceil_div
-from .policy import BatchPolicy
+from ..sizing.budget import Cursor, ceil_div
+from ..sizing.policy import BatchPolicy
 
 # A grown step of texts is cut into this many groups by length, where the device batch allows.
 LENGTH_GROUPS = 4

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from transformers import Trainer
 
-from ..patching import patched
-from ..rng import forked_rng
-from ..rows import as_plain
+from ..utils.patching import patched
+from ..utils.rng import forked_rng
+from ..utils.rows import as_plain
 from .engines import Engine, is_compiled
 
 # Larger integer buffers are masks or quantised weights, which no forward pass changes.

@@ -8,47 +8,16 @@ import torch
 import zoo
 from harness import (
     CHECKPOINTING,
-    WatchedTrainer,
     assert_left_clean,
     assert_same_weights,
     flat_gradient,
     growing,
     make_trainer,
-    train,
 )
 from torch import nn
+from zoo_steps import assert_statistics, one_at_a_time, one_step
 
 ROWS = 6
-
-
-def one_step(model, samples, callback, **overrides):
-    kwargs = {"data_collator": zoo.collate}
-    settings = {"per_device_train_batch_size": len(samples), "max_steps": 1, "remove_unused_columns": False}
-    return train(callback, model, samples, WatchedTrainer, kwargs, **settings | overrides)
-
-
-def one_at_a_time(model, samples, kind):
-    """Each row of the padded batch alone, weighed by its part of the labels."""
-    model, batch, rows, counts = copy.deepcopy(model).train(), zoo.collate(samples), [], []
-    for index in range(len(samples)):
-        row = {key: value[index : index + 1] for key, value in batch.items()}
-        model.zero_grad()
-        model(**row)["loss"].backward()
-        rows.append(flat_gradient(model))
-        counts.append((row["labels"][:, 1:] if kind == "causal" else row["labels"]).ne(-100).sum())
-    counts = torch.tensor(counts, dtype=torch.float64)
-    return torch.stack(rows) * (counts / counts.mean())[:, None]
-
-
-def assert_statistics(record, gradients, tolerance=1e-4, trained=None):
-    # For some causal models the Trainer's count includes each row's first label, which scales the whole gradient.
-    norm_sq = gradients.mean(0).square().sum().item()
-    scale = 1 if trained is None else trained.square().sum().item() / norm_sq
-    assert record["grad_norm_sq"] == pytest.approx(scale * norm_sq, rel=tolerance)
-    assert record["grad_variance"] == pytest.approx(scale * gradients.var(0).sum().item(), rel=tolerance)
-    if "grad_inner_product_variance" in record:
-        expected = scale**2 * (gradients @ gradients.mean(0)).var().item()
-        assert record["grad_inner_product_variance"] == pytest.approx(expected, rel=10 * tolerance)
 
 
 def check(architecture, messages, path, tolerance=1e-4, overrides=None, **options):
@@ -165,7 +134,7 @@ def test_func_normalises_each_sample_by_itself_and_leaves_no_trace(name):
 
 
 def test_the_docs_name_each_architectures_path():
-    table = (Path(__file__).parents[1] / "docs" / "method.md").read_text(encoding="utf-8")
+    table = (Path(__file__).parents[2] / "docs" / "method.md").read_text(encoding="utf-8")
     rows = {row.split("|")[1].strip(" `"): row for row in table.splitlines() if row.startswith("| `")}
     for name, architecture in (zoo.ZOO | zoo.BATCH_NORM_ZOO).items():
         assert name in rows[architecture.estimator]

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
+from ..utils.messages import Messages
 from .budget import Budget, Cursor
 from .cadence import Cadence
-from .messages import Messages
 from .noise_scale import smoothed_noise_scale
 from .options import Options
 from .parsing import whole_number

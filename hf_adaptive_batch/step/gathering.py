@@ -9,7 +9,7 @@ from accelerate import Accelerator
 from accelerate.utils import recursively_apply
 from torch import Tensor
 
-from ..patching import patched
+from ..utils.patching import patched
 
 
 @contextmanager

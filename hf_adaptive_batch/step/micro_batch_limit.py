@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..estimators.base import Objective
-from ..memory import free_bytes
+from ..utils.memory import free_bytes
 from .weighting import Piece
 
 # Saved activations are only part of a pass's peak, and later samples may be longer than the measured ones.

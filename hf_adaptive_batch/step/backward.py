@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 from transformers import Trainer
 
-from ..patching import patched
-from .support import unsupported
+from ..trainer.support import unsupported
+from ..utils.patching import patched
 
 
 @contextmanager

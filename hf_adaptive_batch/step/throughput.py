@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from transformers import Trainer
 
-from ..distributed import Processes
+from ..utils.collectives import Processes
 
 
 def empty_slot(trainer: Trainer) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-TESTS = Path(__file__).parent
+SUPPORT = Path(__file__).parent
 TIME_LIMIT = 280
 
 
@@ -26,7 +26,7 @@ def launcher(processes, tool):
     if tool == "torchrun":
         address = ["--master_addr", "127.0.0.1", "--master_port", free_port()]
         return [sys.executable, "-m", "torch.distributed.run", "--nproc_per_node", str(processes), *address]
-    config = TESTS.parent / "examples" / "accelerate_configs" / "ddp.yaml"
+    config = SUPPORT.parents[1] / "examples" / "accelerate_configs" / "ddp.yaml"
     flags = ["--config_file", str(config), "--num_processes", str(processes)]
     address = ["--main_process_ip", "127.0.0.1", "--main_process_port", free_port()]
     return [sys.executable, "-m", "accelerate.commands.launch", *flags, *address]
@@ -52,7 +52,7 @@ def run(command, folder, **environment):
 
 def launch(folder, processes, *scenarios, tool="torchrun", fails=False, **environment):
     """Each scenario's result on each process or, if the job `fails`, its output."""
-    code, output = run([*launcher(processes, tool), str(TESTS / "scenarios.py"), *scenarios], folder, **environment)
+    code, output = run([*launcher(processes, tool), str(SUPPORT / "scenarios.py"), *scenarios], folder, **environment)
     assert (code != 0) == fails, output[-6000:]
     if fails:
         return output

@@ -10,15 +10,15 @@ from transformers.trainer_pt_utils import LengthGroupedSampler
 
 from ..data.feed import Feed
 from ..data.indexed import IndexedFeed
+from ..data.plan import Planner
 from ..data.stream import StreamFeed
-from ..distributed import Processes
 from ..estimators.selection import EstimatorSelection
-from ..plan import Planner
-from ..policy import BatchPolicy
+from ..sizing.policy import BatchPolicy
+from ..trainer.loader import TrainingData
+from ..utils.collectives import Processes
 from .backward import sentinel_parameters
 from .calibration import Calibration
 from .engines import Engine, engine_of
-from .loader import TrainingData
 from .objective import TrainerObjective
 from .weighting import BatchReader
 

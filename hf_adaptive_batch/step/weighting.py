@@ -10,8 +10,8 @@ from accelerate.utils import send_to_device
 from torch import Tensor
 
 from ..data.collation import MicroBatch
-from ..distributed import Processes
-from ..plan import StepPlan
+from ..data.plan import StepPlan
+from ..utils.collectives import Processes
 from .loss_unit import LossUnit
 
 # The Trainer's own `get_batch_samples`.

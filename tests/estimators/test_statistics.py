@@ -7,7 +7,7 @@ import pytest
 import torch
 import toys
 from harness import gradient_at, growing, literal_threshold, per_sample_gradients, train
-from test_invariants import LOSSES, build
+from losses import LOSSES, build
 
 RULES = [{"eta": 1e-4}, {"theta": 1e-4}, {"theta": 1.0, "nu": 1e-4}, {"eta": 1e-4, "coordinatewise": True}]
 SPLITS = [
@@ -72,7 +72,7 @@ def test_the_statistics_are_those_of_the_real_loss_as_the_batch_grows(name, esti
 @pytest.mark.parametrize("estimator", ["layerwise", "microbatch", "func"])
 @pytest.mark.parametrize("held_bytes", [0, 2**20])
 def test_a_second_pass_sees_the_same_dropout_and_augmentation(estimator, held_bytes, monkeypatch):
-    monkeypatch.setattr("hf_adaptive_batch.trainer.attempt._HELD_INPUT_BYTES", held_bytes)
+    monkeypatch.setattr("hf_adaptive_batch.step.attempt._HELD_INPUT_BYTES", held_bytes)
     # With groups of one sample, the training passes themselves show each gᵢ.
     callback = growing(theta=1e3, estimator=estimator, max_micro_batch_size=1)
     model, seen = toys.Classifier(dropout=0.5), []

@@ -12,7 +12,7 @@ from hf_adaptive_batch import AdaptiveBatchCallback
 
 SAVING = {"save_strategy": "steps", "save_steps": 1, "optim": "adamw_torch", "learning_rate": 0.01}
 RESTORING = {"restore_callback_states_from_checkpoint": True}
-STORED = Path(__file__).parent / "checkpoints" / "format_1"
+STORED = Path(__file__).parents[1] / "checkpoints" / "format_1"
 
 
 def late_grower(**options):

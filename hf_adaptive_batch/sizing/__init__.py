@@ -1,0 +1,1 @@
+"""Decisions about the batch size, in plain numbers: no torch and no Trainer."""
