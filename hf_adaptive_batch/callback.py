@@ -1,20 +1,23 @@
 """The one line that a user adds."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 from transformers.trainer_callback import ExportableState
 
-from .sizing.options import parse_options, resolve_options
+from .sizing.options import ARGUMENT_PREFIX, OPTIONS, parse_options, read_arguments, resolve_options
 from .sizing.schedule import StagedSchedule
 from .sizing.state import RunState
-from .trainer.attach import calling_trainer, trainer_adding_a_callback, wrap_training_loop
+from .trainer.attach import JoinsWhenAdded, calling_trainer
 from .trainer.resume import STATE_ATTRIBUTE
 from .trainer.run import Run, running
+from .utils.internals.transformers import require_known_loop, wrap_training_loop
+from .utils.messages import Messages
 
 
-class AdaptiveBatchCallback(TrainerCallback, ExportableState):
+class AdaptiveBatchCallback(JoinsWhenAdded, TrainerCallback, ExportableState):
     """
     A [`TrainerCallback`] that grows the batch size when the gradient's noise calls for it (arXiv:2402.11215).
 
@@ -30,18 +33,24 @@ class AdaptiveBatchCallback(TrainerCallback, ExportableState):
             With `theta`: constant of the augmented inner product test.
         coordinatewise (`bool`, *optional*):
             With `eta`: run the norm test on each coordinate.
+        noise_cap (`float` or `False`, *optional*):
+            The batch grows to at most this multiple of the measured noise scale. On by default, unless `max_batch_size`
+            is given. `False` turns it off.
         max_batch_size (`int`, *optional*):
-            Cap on the samples in an optimizer step. By default it follows from the first batch and the run's length.
+            Cap on the samples in an optimizer step.
         max_micro_batch_size (`int`, *optional*):
             Most samples in one forward pass on one device. By default it comes from measured memory.
         test_every (`int`, *optional*):
-            Optimizer steps between tests. By default, each logging step is tested.
+            Optimizer steps between tests. By default each logging step is tested, and under `noise_cap` others too.
         max_samples (`int`, *optional*):
             The run's budget in samples, in place of `num_train_epochs`.
+        steps_as_samples (`bool`, *optional*):
+            Count `max_steps`, `logging_steps`, `eval_steps` and `save_steps` in first batches, so that the run sees the
+            same data as without the callback, and logs, evaluates and saves at the same places in it.
         estimator (`str`, *optional*):
             `"auto"` (the default), `"func"`, `"layerwise"` or `"microbatch"`.
         lr_scaling (`str`, *optional*):
-            How the learning rate follows the batch: `"auto"` (the default), `"none"`, `"sqrt"` or `"linear"`.
+            How the optimizer follows the batch: `"auto"` (the default), `"none"`, `"sqrt"` or `"linear"`.
         schedule (`Mapping`, `str` or `Callable`, *optional*):
             A fixed schedule from samples seen to batch size, in place of a test, such as `"0:32 100K:128"`.
         monitor_only (`bool`, *optional*):
@@ -55,35 +64,22 @@ class AdaptiveBatchCallback(TrainerCallback, ExportableState):
         theta: float | None = None,
         nu: float | None = None,
         coordinatewise: bool | None = None,
+        noise_cap: float | bool | None = None,
         max_batch_size: int | None = None,
         max_micro_batch_size: int | None = None,
         test_every: int | None = None,
         max_samples: int | None = None,
+        steps_as_samples: bool | None = None,
         estimator: str | None = None,
         lr_scaling: str | None = None,
         schedule: Mapping[int, int] | str | Callable[[int], int] | None = None,
         monitor_only: bool | None = None,
     ) -> None:
-        self._keywords = parse_options(
-            {
-                "eta": eta,
-                "theta": theta,
-                "nu": nu,
-                "coordinatewise": coordinatewise,
-                "max_batch_size": max_batch_size,
-                "max_micro_batch_size": max_micro_batch_size,
-                "test_every": test_every,
-                "max_samples": max_samples,
-                "estimator": estimator,
-                "lr_scaling": lr_scaling,
-                "schedule": schedule,
-                "monitor_only": monitor_only,
-            }
-        )
+        keywords = locals()
+        self._keywords = parse_options({name: keywords[name] for name in OPTIONS})
         self._run: Run | None = None
         self._state: RunState | None = None
-        if trainer := trainer_adding_a_callback():  # it was given the class
-            wrap_training_loop(trainer, _adaptive_loop)
+        JoinsWhenAdded.__init__(self)
 
     @property
     def batch_size(self) -> int | None:
@@ -92,7 +88,7 @@ class AdaptiveBatchCallback(TrainerCallback, ExportableState):
 
     @property
     def samples_seen(self) -> int:
-        return self._state.cursor.samples_seen if self._state else 0
+        return self._state.samples_seen if self._state else 0
 
     @property
     def history(self) -> list[dict[str, Any]]:
@@ -103,16 +99,24 @@ class AdaptiveBatchCallback(TrainerCallback, ExportableState):
         """Join `trainer`, before `train()`. `callbacks=[...]` and `trainer.add_callback(...)` do this by themselves."""
         if not any(callback is self for callback in trainer.callback_handler.callbacks):
             trainer.callback_handler.callbacks.append(self)
-        resolve_options(_only_callback(trainer)[0]._keywords, trainer.args)  # fail early
-        wrap_training_loop(trainer, _adaptive_loop)
+        _only_callback(trainer)
+        resolve_options(self._keywords, trainer.args)  # fail early
+        self._join(trainer)
 
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        # `Trainer.add_callback` fires no event, and `on_train_begin` comes after the loop has fixed its step counts.
-        # Reading this attribute is all that it does to a callback.
-        if trainer := trainer_adding_a_callback():
-            wrap_training_loop(trainer, _adaptive_loop)
-        return type(self)
+    def _join(self, trainer: Trainer) -> None:
+        require_known_loop(trainer)
+        join_training_loop(trainer)
+
+    @contextmanager
+    def _running(self, trainer: Trainer, checkpoint: str | None) -> Iterator[None]:
+        def on_start(run: Run) -> None:
+            self._run, self._state = run, run.state
+
+        try:
+            with running(trainer, self, resolve_options(self._keywords, trainer.args), checkpoint, on_start):
+                yield
+        finally:
+            self._run = None
 
     def on_init_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any) -> None:
         if trainer := calling_trainer():
@@ -140,12 +144,16 @@ class AdaptiveBatchCallback(TrainerCallback, ExportableState):
     def run_state(self) -> dict[str, Any] | None:
         """What a checkpoint stores, as plain JSON."""
         if self._run is not None:
-            self._run.note_order()
+            self._run.save_place()
         return self._state.to_json() if self._state else None
 
     @run_state.setter
     def run_state(self, saved: dict[str, Any] | None) -> None:
         self._state = None if saved is None else RunState.from_json(saved)
+
+
+def join_training_loop(trainer: Trainer) -> None:
+    wrap_training_loop(trainer, _adaptive_loop)
 
 
 def _only_callback(trainer: Trainer) -> list[AdaptiveBatchCallback]:
@@ -159,15 +167,18 @@ def _only_callback(trainer: Trainer) -> list[AdaptiveBatchCallback]:
 def _adaptive_loop(trainer: Trainer, loop: Callable[..., Any], batch_size: int | None = None, **kwargs: Any) -> Any:
     found = _only_callback(trainer)
     if not found:
+        _warn_of_unused_options(trainer)
         return loop(batch_size=batch_size, **kwargs)
-    callback = found[0]
+    with found[0]._running(trainer, kwargs.get("resume_from_checkpoint")):  # noqa: SLF001
+        return loop(batch_size=batch_size, **kwargs)
 
-    def on_start(run: Run) -> None:
-        callback._run, callback._state = run, run.state
 
-    options = resolve_options(callback._keywords, trainer.args)
-    try:
-        with running(trainer, callback, options, kwargs.get("resume_from_checkpoint"), on_start):
-            return loop(batch_size=batch_size, **kwargs)
-    finally:
-        callback._run = None
+def _warn_of_unused_options(trainer: Trainer) -> None:
+    names = [name for name, value in read_arguments(trainer.args).items() if value != OPTIONS[name].default]
+    if names:
+        Messages(trainer.is_world_process_zero(), False).warn(
+            "no callback",
+            f"`{ARGUMENT_PREFIX}{names[0]}` is set, but this Trainer has no AdaptiveBatchCallback, so the batch "
+            "will not change. Pass `callbacks=[AdaptiveBatchCallback()]`, or start the script "
+            "with `hf-adaptive-batch run`.",
+        )

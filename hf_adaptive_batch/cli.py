@@ -1,17 +1,77 @@
-"""The `hf-adaptive-batch` command."""
+"""The `hf-adaptive-batch` command. It reads its arguments before it imports anything slow."""
 
 import argparse
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NoReturn
 
-from .plot import plot_runs
-from .run_log import PlotError, read_run
+from .sizing.options import OPTIONS, Options, parse_options
+from .sizing.parsing import is_flag_value
+
+_PROGRAM = "hf-adaptive-batch"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message}\n")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="hf-adaptive-batch")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    parser = _Parser(prog=_PROGRAM)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
+    run = _add_run(commands)
+    _add_plot(commands)
+    argv = list(sys.argv[1:] if argv is None else argv)
+    own, target = _split_at_script(argv) if argv[:1] == ["run"] else (argv, [])
+    args = parser.parse_args(own)
+    return _run(args, target, run) if args.command == "run" else _plot(args)
+
+
+def _add_run(commands: "argparse._SubParsersAction[_Parser]") -> _Parser:
+    run = commands.add_parser(
+        "run",
+        help="run a training script unchanged, with the callback on every Trainer that it trains",
+        usage=f"{_PROGRAM} run [OPTIONS] (SCRIPT | -m MODULE) [ARGUMENTS ...]",
+        allow_abbrev=False,
+    )
+    for name, option in OPTIONS.items():
+        flag = {"nargs": "?", "const": True} if option.metadata["type"] is bool else {}
+        run.add_argument(f"--{name}", metavar="VALUE", help=option.metadata["help"], **flag)  # type: ignore[arg-type]
+    return run
+
+
+def _split_at_script(argv: list[str]) -> tuple[list[str], list[str]]:
+    """Our own arguments, and the script with all that follows it, whatever that looks like."""
+    own, rest = argv[:1], argv[1:]
+    while rest and rest[0].startswith("-") and rest[0] not in ("-m", "--"):
+        typed, equals, value = rest.pop(0).partition("=")
+        name = typed.removeprefix("--").replace("-", "_")
+        if name not in OPTIONS:
+            return [*own, typed], rest
+        is_flag = OPTIONS[name].metadata["type"] is bool
+        if not equals and rest and (not is_flag or is_flag_value(rest[0])):
+            equals, value = "=", rest.pop(0)
+        own.append(f"--{name}{equals}{value}")
+    return own, rest[1:] if rest[:1] == ["--"] else rest
+
+
+def _run(args: argparse.Namespace, target: list[str], parser: _Parser) -> int:
+    from .launch import LaunchError, launch
+
+    try:
+        keywords = parse_options({name: getattr(args, name) for name in OPTIONS})
+        Options(**keywords)
+    except ValueError as error:
+        parser.error(str(error))
+    try:
+        launch(target, keywords)
+    except LaunchError as error:
+        parser.error(str(error))
+    return 0
+
+
+def _add_plot(commands: "argparse._SubParsersAction[_Parser]") -> None:
     plot = commands.add_parser("plot", help="draw the loss, evaluation metric and batch size of Trainer runs")
     plot.add_argument(
         "runs", nargs="+", type=Path, metavar="RUN", help="output folder, checkpoint or trainer_state.json"
@@ -19,11 +79,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     plot.add_argument("--x", choices=("samples", "steps"), default="samples", help="the horizontal axis")
     plot.add_argument("--metric", help="an evaluation metric; by default the first that is not a loss")
     plot.add_argument("-o", "--output", type=Path, default=Path("adaptive_batch.png"), help="a PNG, SVG or PDF file")
-    args = parser.parse_args(argv)
+
+
+def _plot(args: argparse.Namespace) -> int:
+    from .plot import plot_runs
+    from .run_log import PlotError, read_run
+
     try:
         plot_runs([read_run(path) for path in args.runs], args.x == "steps", args.metric, args.output)
     except PlotError as error:
-        print(f"hf-adaptive-batch: {error}", file=sys.stderr)
+        print(f"{_PROGRAM}: {error}", file=sys.stderr)
         return 1
     print(f"Wrote {args.output}")
     return 0

@@ -1,7 +1,7 @@
 """The picture of one or more runs: loss, evaluation metric and batch size."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from .run_log import PlotError, RunLog
@@ -12,6 +12,8 @@ class Panel:
     label: str
     lines: dict[str, Sequence[Sequence[float]]]  # points of (x, y), by the name of the run
     is_batch_size: bool = False
+    noise_scales: dict[str, Sequence[Sequence[float]]] = field(default_factory=dict)  # drawn beside the batch sizes
+    x_label: str | None = None  # where it is not that of the other panels
 
 
 def plot_runs(runs: Sequence[RunLog], against_steps: bool, metric: str | None, output: Path) -> None:
@@ -23,15 +25,15 @@ def plot_runs(runs: Sequence[RunLog], against_steps: bool, metric: str | None, o
     names = [run.name for run in runs]
     names = [f"{name} ({index + 1})" if names.count(name) > 1 else name for index, name in enumerate(names)]
 
-    def panel(key: str, label: str) -> Panel:
-        lines = {
+    def lines(key: str) -> dict[str, Sequence[Sequence[float]]]:
+        return {
             name: [(step if against_steps else samples, value) for step, samples, value in run.curve(key)]
             for name, run in zip(names, runs, strict=True)
         }
-        return Panel(label, dict(lines), is_batch_size=key == "batch_size")
 
-    panels = [panel("loss", "training loss"), *([panel(metric, metric)] if metric else [])]
-    draw([*panels, panel("batch_size", "batch size")], "optimizer steps" if against_steps else "samples seen", output)
+    panels = [Panel("training loss", lines("loss")), *([Panel(metric, lines(metric))] if metric else [])]
+    panels.append(Panel("batch size", lines("batch_size"), True, lines("smoothed_noise_scale")))
+    draw(panels, "optimizer steps" if against_steps else "samples seen", output)
 
 
 def draw(panels: Sequence[Panel], x_label: str, output: Path) -> None:
@@ -44,7 +46,8 @@ def draw(panels: Sequence[Panel], x_label: str, output: Path) -> None:
 
     with rc_context({"text.parse_math": False, "text.usetex": False}):  # a run's name is plain text
         figure = Figure(figsize=(3.8 * len(panels), 3.6), layout="constrained")
-        for axes, panel in zip(figure.subplots(1, len(panels), sharex=True, squeeze=False)[0], panels, strict=True):
+        shares_x = not any(panel.x_label for panel in panels)
+        for axes, panel in zip(figure.subplots(1, len(panels), sharex=shares_x, squeeze=False)[0], panels, strict=True):
             handles = []
             for index, points in enumerate(panel.lines.values()):
                 handles += axes.plot(
@@ -55,12 +58,16 @@ def draw(panels: Sequence[Panel], x_label: str, output: Path) -> None:
                     marker="o" if len(points) < 3 and not panel.is_batch_size else None,
                     drawstyle="steps-post" if panel.is_batch_size else "default",
                 )
+            for index, name in enumerate(panel.lines):
+                if points := panel.noise_scales.get(name):
+                    dots = axes.plot(*zip(*points, strict=True), ".", color=f"C{index % 10}", alpha=0.5)
+                    axes.legend(dots, ["noise scale"], loc="upper left", frameon=False)
             if panel.is_batch_size:
                 axes.set_yscale("log", base=2)
                 axes.yaxis.set_major_formatter("{x:,.0f}")
                 axes.yaxis.set_minor_formatter(NullFormatter())
             axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-            axes.set(xlabel=x_label, title=panel.label)
+            axes.set(xlabel=panel.x_label or x_label, title=panel.label)
             axes.grid(alpha=0.3)
         figure.legend(handles, list(panels[-1].lines), loc="outside lower center", ncols=4, frameon=False)
         try:

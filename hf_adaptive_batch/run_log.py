@@ -4,7 +4,7 @@ import json
 import math
 import pickletools
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -30,10 +30,12 @@ class RunLog:
     steps: list[float]
     samples: list[float]
     batch_sizes: list[tuple[float, float]]  # (step, size from then on)
+    tests: list[dict[str, Any]] = field(default_factory=list)  # also those between the log rows
 
     def curve(self, key: str) -> list[tuple[float, float, float]]:
         """Points of (step, samples seen, value)."""
-        points = [(row["step"], row[key]) for row in self.rows if _is_number(row.get(key))]
+        rows = self.tests if key == "smoothed_noise_scale" and self.tests else self.rows
+        points = [(row["step"], row[key]) for row in rows if _is_number(row.get(key))]
         if key == "batch_size":
             points = self.batch_sizes
         return [(step, float(np.interp(step, self.steps, self.samples)), value) for step, value in points]
@@ -62,14 +64,16 @@ def read_run(path: Path) -> RunLog:
             return RunLog(name, rows, [0, last_step], [0, last_step * mean_size], [(0, size), (last_step, size)])
         seen = {0: 0} | {step: float(row["samples_seen"]) for step, row in counted.items()}
         sizes = [(step, float(row["batch_size"])) for step, row in counted.items()]
+        tests = []
         for callback in (state.get("stateful_callbacks") or {}).values():
             if isinstance(callback, dict) and (saved := callback.get("attributes", {}).get("run_state")):
                 seen |= {step: samples for step, samples, _ in saved["resizes"]}
-                seen[saved["cursor"]["step"]] = saved["cursor"]["samples_seen"]
+                seen[saved["cursor"]["step"]] = saved["cursor"]["samples_seen"] + saved.get("uncounted_samples", 0)
+                tests = [test for test in saved["history"] if _is_number(test["step"])]
                 changes = {0: saved["first_batch_size"]} | {step: size for step, _, size in saved["resizes"]}
                 sizes = [(step, size) for step, size in changes.items() if step < last_step]
                 sizes.append((last_step, sizes[-1][1]))
-        return RunLog(name, rows, sorted(seen), [seen[step] for step in sorted(seen)], sizes)
+        return RunLog(name, rows, sorted(seen), [seen[step] for step in sorted(seen)], sizes, tests)
     except OSError as error:
         raise PlotError(f"cannot read {file}: {error.strerror}") from error
     except json.JSONDecodeError as error:

@@ -40,4 +40,4 @@ def test_the_waits_for_the_device_do_not_grow_with_the_layers():
             counts.append(sum("synchroniz" in str(warning.message) for warning in caught))
         return counts[1] - counts[0]
 
-    assert waits(6) == waits(1)
+    assert waits(6) == waits(1) > 0

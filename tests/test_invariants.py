@@ -1,4 +1,4 @@
-"""The four invariants: no growth, no change; splitting is invisible; every sample once; a new size at once."""
+"""Invariants 1 to 4: no growth, no change; a step that the user could have run; every sample once; at once."""
 
 from itertools import pairwise
 
@@ -240,7 +240,7 @@ def test_the_device_batch_grows_before_accumulation_does():
 
 def test_the_default_limit_follows_free_memory_but_is_never_below_the_device_batch(monkeypatch):
     def largest_pass(free):
-        monkeypatch.setattr("hf_adaptive_batch.step.micro_batch_limit.free_bytes", lambda device: free)
+        monkeypatch.setattr("hf_adaptive_batch.step.room.free_bytes", lambda device: free)
         trainer = train(growing(schedule={0: 23}), max_steps=2)
         return max(len(batch) for step in trainer.steps for batch in step.micro_batches)
 

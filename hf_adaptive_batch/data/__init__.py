@@ -1,1 +1,1 @@
-"""Feeds that turn step plans into micro-batches, from an indexed data set or a stream."""
+"""From the data set to micro-batches: the plan of each step, and the feeds that serve it."""

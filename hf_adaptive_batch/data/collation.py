@@ -6,17 +6,24 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
-from torch.utils.data._utils.pin_memory import pin_memory
+from torch import Tensor
+
+from ..utils.internals.torch import pin_memory
+from ..utils.rng import RandomState
 
 _SEQUENCE_KEYS = ("input_ids", "input_values", "chosen_ids", "chosen_input_ids")
 
 
 @dataclass(frozen=True)
 class MicroBatch:
+    """What one pass takes: it backpropagates `weight * loss(inputs, num_items)`."""
+
     inputs: Any
-    # 0 for a filler, which keeps a process with no share of the step in line with the others and weighs nothing.
+    # 0 for a filler, which keeps a process that was dealt nothing in line with the others and weighs nothing.
     samples: int
-    lengths: frozenset[int] = frozenset()
+    num_items: Tensor | None = None  # the Trainer's `num_items_in_batch`
+    weight: float = 1.0
+    random_state: RandomState | None = None  # as its training pass found it, where a test will repeat that pass
 
     def pin_memory(self) -> "MicroBatch":
         return replace(self, inputs=pin_memory(self.inputs))
@@ -30,15 +37,18 @@ def sample_length(sample: Any) -> int:
 
 
 def collate(samples: Sequence[Any], collator: Callable[[list[Any]], Any]) -> MicroBatch:
-    lengths = frozenset(map(sample_length, samples)) if sample_length(samples[0]) else frozenset()
-    return MicroBatch(collator(list(samples)), len(samples), lengths)
+    return MicroBatch(collator(list(samples)), len(samples))
 
 
 def collate_window(
-    samples: Sequence[Any], sizes: Sequence[int], by_length: bool, collator: Callable[[list[Any]], Any]
+    samples: Sequence[Any],
+    sizes: Sequence[int],
+    by_length: bool,
+    filler_size: int,
+    collator: Callable[[list[Any]], Any],
 ) -> list[MicroBatch]:
     """Cut `samples` into micro-batches of `sizes`. A size of 0 makes a filler from the first samples."""
-    spare = unshared(samples[:2]) if 0 in sizes else []
+    spare = unshared(samples[:filler_size]) if 0 in sizes else []
     # Longest first: the first micro-batch then takes the most memory, and the rest reuse it.
     remaining = iter(sorted(samples, key=sample_length, reverse=True) if by_length else samples)
     return [

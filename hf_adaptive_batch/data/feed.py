@@ -1,15 +1,23 @@
-"""What the two feeds have in common."""
+"""What the feeds have in common."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch.utils.data import DataLoader
 
+from ..sizing.state import RunState
 from ..utils.collectives import Processes
+from ..utils.internals.torch import stop_workers
 from ..utils.rng import derive_seed
 from .collation import MicroBatch
 from .plan import Planner, StepPlan
+
+_WORKER_SETTINGS = (
+    *("num_workers", "timeout", "worker_init_fn", "multiprocessing_context"),
+    *("prefetch_factor", "persistent_workers", "pin_memory"),
+)
 
 
 @dataclass(frozen=True)
@@ -19,64 +27,77 @@ class StepData:
     ends_stream: bool = False
 
 
-class Feed:
-    """Serves this process's micro-batches for the step at the run's cursor."""
+@dataclass(frozen=True)
+class RawBatches:
+    """Some of the user's own batches before collation, the same on every process."""
 
-    def __init__(self, planner: Planner, processes: Processes, seed: int) -> None:
-        self.planner = planner
-        self.state = planner.policy.state
-        self.processes = processes
-        self.rank = processes.rank
-        self.seed = seed
+    batches: list[list[Any]]
+    collator: Callable[[list[Any]], Any]
+
+
+class Feed:
+    """Serves this process's micro-batches for the step at the run's cursor. It owns the order of the data."""
+
+    _loader: DataLoader
+
+    def __init__(self, stock: DataLoader, planner: Planner, state: RunState, processes: Processes, seed: int) -> None:
+        self._planner = planner
+        self._state = state
+        self._processes = processes
+        self._seed = seed
+        self._stock_generator = stock.generator
+        self._worker_settings = {name: getattr(stock, name) for name in _WORKER_SETTINGS}
+        self._iterator: Iterator[Any] | None = None
+
+    def open(self) -> None:
+        """Make sure that the data can go on from the run's state."""
+        raise NotImplementedError
 
     def next_step(self) -> StepData | None:
         """None when there is no sample left."""
+        raise NotImplementedError
+
+    def replan(self, plan: StepPlan) -> StepPlan:
+        """The current step, cut as the run's state now has it."""
         raise NotImplementedError
 
     def refetch(self, plan: StepPlan) -> Iterator[MicroBatch]:
         """The current step again, possibly cut another way."""
         raise NotImplementedError
 
-    def bookmark(self) -> dict[str, Any] | None:
-        """What `open` needs, besides the cursor, to go on in the same order."""
+    def put_back(self) -> None:
+        """Give up the current step, so that `next_step` starts at the same sample."""
+
+    def following(self, plan: StepPlan, samples: int) -> MicroBatch | None:
+        """A look at up to `samples` of the batch after the current step; None where there is none at hand."""
         raise NotImplementedError
 
-    def open(self) -> None:
-        """Make sure that the data can go on from the run's state."""
+    def raw_batches(self, count: int) -> RawBatches:
+        """Up to `count` batches to check the loss on."""
+        raise NotImplementedError
+
+    def save_place(self) -> None:
+        """Put into the run's state what `open` needs, besides the cursor, to go on in the same order."""
         raise NotImplementedError
 
     def close(self) -> None:
-        raise NotImplementedError
+        stop_workers(self._iterator)
+        self._iterator = None
+
+    def _start_loader(self, seed_part: int) -> None:
+        # The stock loader seeds its workers from the global generator at each epoch's start, unless they persist.
+        cursor, persist = self._state.cursor, self._loader.persistent_workers
+        draws_seed = self._planner.follows_stock and cursor.offset == 0 and (cursor.step == 0 or not persist)
+        private = torch.Generator().manual_seed(derive_seed(self._seed, "workers", seed_part))
+        self._loader.generator = self._stock_generator if draws_seed else private
+        if not persist:
+            self.close()
+        self._iterator = iter(self._loader)
 
     def _windows(self, plan: StepPlan) -> Iterator[tuple[Sequence[int], list[int], int]]:
         """For each window, the positions to fetch, the micro-batch sizes, and a seed for its random transforms."""
-        for index, window in enumerate(plan.windows(self.rank)):
+        rank = self._processes.rank
+        for index, window in enumerate(plan.windows(rank)):
             positions = window[0] if len(window) == 1 else [position for cut in window for position in cut]
-            seed = derive_seed(self.seed, plan.start.samples_seen, self.rank, index)
-            yield positions or range(min(2, plan.size)), [len(cut) for cut in window], seed
-
-
-def worker_settings(loader: DataLoader) -> dict[str, Any]:
-    names = (
-        "num_workers",
-        "timeout",
-        "worker_init_fn",
-        "multiprocessing_context",
-        "prefetch_factor",
-        "persistent_workers",
-    )
-    return {name: getattr(loader, name) for name in names}
-
-
-def stop_workers(iterator: Any) -> None:
-    # torch has no public way to do this, and a traceback can keep an iterator alive for long.
-    if shutdown := getattr(iterator, "_shutdown_workers", None):
-        shutdown()
-
-
-def different_order_error(cause: str) -> ValueError:
-    return ValueError(
-        f"Cannot resume at the checkpoint's place in the data: {cause}. Samples would be skipped or repeated. Resume "
-        "with the original data set, seeds and loader settings, or set `ignore_data_skip=True` to start the current "
-        "epoch afresh."
-    )
+            seed = derive_seed(self._seed, plan.start.samples_seen, rank, index)
+            yield positions or range(plan.filler_size), [len(cut) for cut in window], seed

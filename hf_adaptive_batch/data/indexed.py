@@ -1,157 +1,84 @@
-"""The resizing batch sampler and its loader, for data sets that are read by index."""
+"""The feed for a data set that is read by index, in the order of a sampler."""
 
-from collections import deque
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from itertools import chain
+from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import Any
 
-import torch
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
+from ..sizing.state import RunState
 from ..utils.collectives import Processes
 from ..utils.rng import derive_seed, forked_rng, seeded_rng
-from .collation import MicroBatch, collate_window
-from .feed import Feed, StepData, stop_workers, worker_settings
+from .collation import MicroBatch
+from .feed import Feed, RawBatches, StepData
 from .order import EpochOrders
 from .plan import Planner, StepPlan
-
-
-@dataclass(frozen=True)
-class Request:
-    indices: dict[int, list[int]]  # by epoch
-    sizes: list[int]
-    by_length: bool
-    seed: int | None
-
-
-class WindowReader(Dataset):
-    """Runs in the loader's workers."""
-
-    def __init__(self, dataset: Any, collator: Callable[[list[Any]], Any]) -> None:
-        self.dataset = dataset
-        self.collator = collator
-        self.epoch: int | None = None
-
-    def __getitem__(self, request: Request) -> list[MicroBatch]:
-        with seeded_rng(request.seed):
-            samples = self._read(request.indices)
-            if not isinstance(samples, list):  # `__getitems__` has stacked them, in a form that only the collator knows
-                return [MicroBatch(self.collator(samples), sum(request.sizes))]
-            return collate_window(samples, request.sizes, request.by_length, self.collator)
-
-    def _read(self, indices_by_epoch: dict[int, list[int]]) -> Any:
-        if not hasattr(self.dataset, "set_epoch"):
-            return self._fetch(list(chain.from_iterable(indices_by_epoch.values())))
-        samples = []
-        for epoch, indices in indices_by_epoch.items():
-            if epoch != self.epoch:
-                self.dataset.set_epoch(epoch)
-                self.epoch = epoch
-            part = self._fetch(indices)
-            if not isinstance(part, list):
-                raise ValueError("A data set with `set_epoch` must return a list of samples from `__getitems__`.")
-            samples += part
-        return samples
-
-    def _fetch(self, indices: list[int]) -> Any:
-        if getattr(self.dataset, "__getitems__", None):
-            return self.dataset.__getitems__(indices)
-        return [self.dataset[index] for index in indices]
-
-
-class ResizingSampler:
-    """Issues requests for one step after another, running ahead of the training as far as the loader prefetches."""
-
-    def __init__(self, planner: Planner, requests: Callable[[StepPlan], Iterator[Request]]) -> None:
-        self._planner = planner
-        self._requests = requests
-        self._restart: StepPlan | None = None
-        # The plan and window number of each request whose answer has not been taken yet.
-        self.in_flight: deque[tuple[StepPlan, int]] = deque()
-
-    def go_to(self, plan: StepPlan) -> None:
-        self._restart = plan
-
-    def __iter__(self) -> Iterator[Request]:
-        plan = None
-        while plan := self._following(plan):
-            for window, request in enumerate(self._requests(plan)):
-                self.in_flight.append((plan, window))
-                yield request
-                if self._restart:
-                    break
-
-    def _following(self, previous: StepPlan | None) -> StepPlan | None:
-        if self._restart or previous is None:
-            plan, self._restart = self._restart, None
-            return plan
-        return self._planner.after(previous)
-
-
-def _as_is(window: list[MicroBatch]) -> list[MicroBatch]:
-    return window
+from .reader import Window, WindowReader
+from .sampler import ResizingBatchSampler
 
 
 class IndexedFeed(Feed):
-    def __init__(self, loader: DataLoader, sampler: Any, planner: Planner, processes: Processes, seed: int) -> None:
-        super().__init__(planner, processes, seed)
-        assert self.state.epoch_length is not None
-        self.orders = EpochOrders(sampler, self.state.epoch_length, seed)
-        self._reader = WindowReader(loader.dataset, loader.collate_fn)
-        self._sampler = ResizingSampler(planner, self._requests)
-        self._stock_generator = loader.generator
-        self._loader = DataLoader(
-            self._reader,
-            batch_size=None,
-            sampler=self._sampler,
-            collate_fn=_as_is,
-            pin_memory=loader.pin_memory,
-            **worker_settings(loader),
-        )
-        self._iterator: Iterator[list[MicroBatch]] | None = None
+    def __init__(
+        self, stock: DataLoader, sampler: Any, planner: Planner, state: RunState, processes: Processes, seed: int
+    ) -> None:
+        super().__init__(stock, planner, state, processes, seed)
+        assert state.epoch_length is not None
+        self._epoch_length = state.epoch_length
+        self._orders = EpochOrders(sampler, state.epoch_length, seed)
+        self._reader = WindowReader(stock.dataset, stock.collate_fn)
+        self._sampler = ResizingBatchSampler(planner.after, self._windows_of)
+        self._loader = self._reader.loader(self._sampler, self._worker_settings)
         self._ahead: list[MicroBatch] | None = None
         self._started_in_epoch = 0
 
+    def open(self) -> None:
+        self._orders.open(self._state.order, self._state.cursor, self._processes)
+
+    def save_place(self) -> None:
+        self._state.order = self._orders.recipe_at(self._state.cursor)
+
     def next_step(self) -> StepData | None:
-        plan = self.planner.at(self.state.cursor)
+        plan = self._planner.at(self._state.cursor)
         if plan is None:
             return None
-        self.orders.forget_before(plan.start.epoch - 1)
+        self._orders.forget_before(plan.start.epoch - 1)
         return StepData(plan, self._prefetched(plan))
 
+    def replan(self, plan: StepPlan) -> StepPlan:
+        return self._planner.cut(plan.start, plan.size)
+
     def refetch(self, plan: StepPlan) -> Iterator[MicroBatch]:
-        for request in self._requests(plan, repeatable=True):
-            yield from self._reader[request]
+        for window in self._windows_of(plan, repeatable=True):
+            yield from self._reader[window]
 
-    def bookmark(self) -> dict[str, Any] | None:
-        cursor = self.state.cursor
-        if cursor.offset:
-            self.orders.checksum(cursor.epoch)  # draws it, if only other processes have reached it so far
-        return self.orders.recipe(cursor.epoch if cursor.offset else cursor.epoch - 1)
+    def following(self, plan: StepPlan, samples: int) -> MicroBatch | None:
+        # After the epoch's last batch comes its first.
+        is_last = plan.start.offset + plan.size + samples > self._epoch_length
+        first = -plan.start.offset if is_last else plan.size
+        if is_last and plan.start.offset < samples:
+            return None
+        indices = self._orders.indices(plan.start, range(first, first + samples), ambient=False)
+        return self._reader[Window(indices, [samples], derive_seed(self._seed, "following", plan.start.step))][0]
 
-    def open(self) -> None:
-        cursor = self.state.cursor
-        if self.state.order is not None:
-            self.orders.restore(self.state.order, is_in_use=cursor.offset > 0)
-        if self.processes.count > 1 and len(set(self.processes.gather(self.orders.checksum(cursor.epoch)))) > 1:
-            raise ValueError(
-                "The sampler gives each process another order, so samples would be skipped or repeated. Use one that "
-                "covers the whole data set, and set `data_seed` to the same value on all processes."
-            )
+    def raw_batches(self, count: int) -> RawBatches:
+        """From all over the epoch, so that they show its classes and lengths even if the data is sorted."""
+        epoch, planner = self._state.cursor.epoch, self._planner
+        indices = self._orders.spread(epoch, planner.batching.device_batch_size, count, planner.follows_stock)
+        with seeded_rng(derive_seed(self._seed, "check", epoch)):
+            batches = [self._reader.read({epoch: batch}) for batch in indices]
+        if isinstance(batches[0], list):
+            return RawBatches(batches, self._reader.collator)
+        return RawBatches(indices, lambda batch: self._reader.collator(self._reader.read({epoch: batch})))
 
-    def close(self) -> None:
-        stop_workers(self._iterator)
-        self._iterator = None
-
-    def _requests(self, plan: StepPlan, repeatable: bool = False) -> Iterator[Request]:
-        ambient = self.planner.follows_stock and not repeatable
+    def _windows_of(self, plan: StepPlan, repeatable: bool = False) -> Iterator[Window]:
+        ambient = self._planner.follows_stock and not repeatable
         for positions, sizes, seed in self._windows(plan):
-            yield Request(
-                self.orders.indices(plan.start, positions, ambient),
+            yield Window(
+                self._orders.indices(plan.start, positions, ambient),
                 sizes,
-                plan.arrangement == "by_length",
                 None if ambient and plan.is_stock else seed,
+                plan.arrangement == "by_length",
+                plan.filler_size,
             )
 
     def _prefetched(self, plan: StepPlan) -> Iterator[MicroBatch]:
@@ -160,18 +87,18 @@ class IndexedFeed(Feed):
         is_stale = renews_workers and plan.start.epoch != self._started_in_epoch
         if self._iterator is None or is_stale or not self._skip_to(plan):
             self._start(plan)
-        for _ in plan.windows(self.rank):
-            window = self._take()
-            if self.planner.follows_stock:
+        for _ in plan.windows(self._processes.rank):
+            micro_batches = self._take()
+            if self._planner.follows_stock:
                 self._fetch()  # accelerate's loader looks one batch ahead, which orders the random draws
-            yield from window
+            yield from micro_batches
 
     def _skip_to(self, plan: StepPlan) -> bool:
         """Drop what was prefetched for another plan. False if the loader has run out."""
         in_flight = self._sampler.in_flight
         if in_flight and in_flight[0] == (plan, 0):
             return True
-        if self.planner.follows_stock and plan.start.offset == 0:
+        if self._planner.follows_stock and plan.start.offset == 0:
             return False
         self._sampler.go_to(plan)
         for _ in range(len(in_flight)):
@@ -179,21 +106,12 @@ class IndexedFeed(Feed):
         return self._fetch()
 
     def _start(self, plan: StepPlan) -> None:
-        # The stock loader seeds its workers from the global generator at each epoch's start, unless they persist.
-        is_epoch_start = plan.start.offset == 0
-        draws_seed = is_epoch_start and (plan.start.step == 0 or not self._loader.persistent_workers)
-        private = torch.Generator().manual_seed(derive_seed(self.seed, "workers", plan.start.samples_seen))
-        self._loader.generator = self._stock_generator if self.planner.follows_stock and draws_seed else private
-        if not self._loader.persistent_workers:
-            self.close()
         self._ahead, self._started_in_epoch = None, plan.start.epoch
         self._sampler.in_flight.clear()
         self._sampler.go_to(plan)
-        if is_epoch_start:
-            self._iterator = iter(self._loader)
-            return
-        with forked_rng():  # an unbroken run had fetched this far before the checkpoint
-            self._iterator = iter(self._loader)
+        # In the middle of an epoch, an unbroken run had fetched this far before the checkpoint.
+        with forked_rng() if plan.start.offset else nullcontext():
+            self._start_loader(plan.start.samples_seen)
             self._fetch()
 
     def _fetch(self) -> bool:
@@ -205,7 +123,7 @@ class IndexedFeed(Feed):
 
     def _take(self) -> list[MicroBatch]:
         self._fetch()
-        window, self._ahead = self._ahead, None
-        assert window is not None
+        micro_batches, self._ahead = self._ahead, None
+        assert micro_batches is not None
         self._sampler.in_flight.popleft()
-        return window
+        return micro_batches

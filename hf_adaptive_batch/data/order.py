@@ -5,20 +5,32 @@ import json
 import random
 import zlib
 from collections.abc import Sequence
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from transformers.trainer_pt_utils import LengthGroupedSampler
 
 from ..sizing.budget import Cursor
+from ..utils.collectives import Processes
 from ..utils.rng import derive_seed, forked_rng, seeded_rng
-from .feed import different_order_error
 
 Order = NDArray[np.int64]
 
 
+def different_order_error(cause: str) -> ValueError:
+    return ValueError(
+        f"Cannot resume at the checkpoint's place in the data: {cause}. Samples would be skipped or repeated. Resume "
+        "with the original data set, seeds and loader settings, or set `ignore_data_skip=True` to start the current "
+        "epoch afresh."
+    )
+
+
 class EpochOrders:
+    """Draws each epoch once, and keeps a recipe for drawing it again: the states of the generators that it used."""
+
     def __init__(self, sampler: Any, epoch_length: int, seed: int) -> None:
         self._sampler = sampler
         self._epoch_length = epoch_length
@@ -36,6 +48,12 @@ class EpochOrders:
         parts = {start.epoch + ahead: order[offsets[epochs == ahead]] for ahead, order in enumerate(orders)}
         return {epoch: part.tolist() for epoch, part in parts.items() if len(part)}
 
+    def spread(self, epoch: int, batch_size: int, count: int, ambient: bool) -> list[list[int]]:
+        """Up to `count` of the epoch's full batches, from its first to its last."""
+        order, batches = self._order(epoch, ambient), max(self._epoch_length // batch_size, 1)
+        starts = np.unique(np.linspace(0, batches - 1, count).round().astype(int)) * batch_size
+        return [order[start : start + batch_size].tolist() for start in starts]
+
     def checksum(self, epoch: int) -> int:
         return zlib.crc32(self._order(epoch, ambient=False).tobytes())
 
@@ -44,22 +62,40 @@ class EpochOrders:
             for old in [old for old in kept if old < epoch]:
                 del kept[old]
 
-    def recipe(self, epoch: int) -> dict[str, Any] | None:
-        return self._recipes.get(epoch)
+    def recipe_at(self, cursor: Cursor) -> dict[str, Any] | None:
+        if cursor.offset:
+            self.checksum(cursor.epoch)  # draws it, if only other processes have reached it so far
+        return self._recipes.get(cursor.epoch if cursor.offset else cursor.epoch - 1)
 
-    def restore(self, recipe: dict[str, Any], is_in_use: bool) -> None:
+    def open(self, recipe: dict[str, Any] | None, cursor: Cursor, processes: Processes) -> None:
+        if recipe is not None:
+            self._restore(recipe, is_in_use=cursor.offset > 0)
+        if processes.count > 1 and len(set(processes.gather(self.checksum(cursor.epoch)))) > 1:
+            raise ValueError(
+                "The sampler gives each process another order, so samples would be skipped or repeated. Use one that "
+                "covers the whole data set, and set `data_seed` to the same value on all processes."
+            )
+
+    def _restore(self, recipe: dict[str, Any], is_in_use: bool) -> None:
         """Draw a checkpoint's epoch again. That also leaves a sampler's own generator where it was."""
         try:
             epoch, checksum, generators = recipe["epoch"], recipe["checksum"], recipe["generators"]
-            if recipe["group_size"] is not None and hasattr(self._sampler, "batch_size"):
+            if recipe["group_size"] is not None and isinstance(self._sampler, LengthGroupedSampler):
                 self._sampler.batch_size = recipe["group_size"]
-            with forked_rng():
-                self._set_generators(generators)
-                self._order(epoch, ambient=True)
+            # A sampler with a generator of its own making gets there only by way of the earlier epochs.
+            for _ in range(epoch + 1):
+                self._orders.pop(epoch, None)
+                with forked_rng():
+                    self._set_generators(generators)
+                    self._order(epoch, ambient=True)
+                if self.checksum(epoch) == checksum:
+                    break
         except (KeyError, TypeError, ValueError, RuntimeError, AttributeError, zlib.error) as error:
             raise different_order_error(f"its record of the epoch's order is damaged ({error!r})") from error
         if is_in_use and self.checksum(epoch) != checksum:
-            raise different_order_error(f"the sampler now gives another order for epoch {epoch}")
+            raise different_order_error(
+                f"the sampler now gives another order for epoch {epoch}, so it cannot be drawn again"
+            )
 
     def _order(self, epoch: int, ambient: bool) -> Order:
         if epoch not in self._orders:
@@ -68,23 +104,33 @@ class EpochOrders:
         return self._orders[epoch]
 
     def _draw(self, epoch: int) -> None:
-        if hasattr(self._sampler, "set_epoch"):
-            self._sampler.set_epoch(epoch)
+        for sampler in self._samplers.values():
+            if hasattr(sampler, "set_epoch"):
+                sampler.set_epoch(epoch)
         before = self._generators()
-        order = np.fromiter(self._sampler, dtype=np.int64)
-        if len(order) < self._epoch_length:
-            raise ValueError(f"The sampler gave {len(order)} indices, but its length promises {self._epoch_length}.")
+        order = self._read_sampler()
         after = self._generators()
-        if hasattr(self._sampler, "initial_seed"):  # accelerate's sampler reseeds its generator from the epoch
-            before.pop("sampler", None)
+        for name, sampler in self._samplers.items():
+            if hasattr(sampler, "initial_seed"):  # accelerate's sampler reseeds its generator from the epoch
+                before.pop(name, None)
         self._orders[epoch] = order
         self._recipes[epoch] = {
             "epoch": epoch,
             "checksum": zlib.crc32(order.tobytes()),
             "generators": {name: _encode(state) for name, state in before.items() if state != after[name]},
             # A length-grouped order depends on the batch size that the sampler was built for.
-            "group_size": getattr(self._sampler, "batch_size", None),
+            "group_size": self._sampler.batch_size if isinstance(self._sampler, LengthGroupedSampler) else None,
         }
+
+    def _read_sampler(self) -> Order:
+        order = np.fromiter(self._sampler, dtype=np.int64)
+        if len(order) < self._epoch_length:
+            raise ValueError(f"The sampler gave {len(order)} indices, but its length promises {self._epoch_length}.")
+        return order
+
+    @property
+    def _samplers(self) -> dict[str, Any]:
+        return {"sampler": self._sampler}
 
     def _generators(self) -> dict[str, bytes]:
         states = {
@@ -92,8 +138,9 @@ class EpochOrders:
             "python": json.dumps(random.getstate()).encode(),
             "numpy": json.dumps(np.random.get_state(legacy=False), default=np.ndarray.tolist).encode(),
         }
-        if isinstance(getattr(self._sampler, "generator", None), torch.Generator):
-            states["sampler"] = self._sampler.generator.get_state().numpy().tobytes()
+        for name, sampler in self._samplers.items():
+            if isinstance(getattr(sampler, "generator", None), torch.Generator):
+                states[name] = sampler.generator.get_state().numpy().tobytes()
         return states
 
     def _set_generators(self, encoded: dict[str, str]) -> None:
@@ -105,8 +152,30 @@ class EpochOrders:
             elif name == "numpy":
                 np.random.set_state(json.loads(state))
             else:
-                generator = self._sampler.generator if name == "sampler" else torch.default_generator
+                generator = torch.default_generator if name == "torch" else self._samplers[name].generator
                 generator.set_state(torch.frombuffer(bytearray(state), dtype=torch.uint8))
+
+
+class EpochBatches(EpochOrders):
+    """For a batch sampler, of which at most `epoch_length` batches count. In an order, -1 ends each batch."""
+
+    def __init__(self, sampler: Any, epoch_length: int, seed: int) -> None:
+        super().__init__(sampler, epoch_length, seed)
+        self._split: tuple[Order | None, list[Order]] = (None, [])
+
+    def batches(self, epoch: int, ambient: bool) -> list[Order]:
+        order = self._order(epoch, ambient)
+        if self._split[0] is not order:
+            self._split = order, [batch[:-1] for batch in np.split(order, np.flatnonzero(order < 0) + 1)[:-1]]
+        return self._split[1]
+
+    def _read_sampler(self) -> Order:
+        batches = (chain(batch, [-1]) for batch in islice(self._sampler, self._epoch_length) if len(batch))
+        return np.fromiter(chain.from_iterable(batches), dtype=np.int64)
+
+    @property
+    def _samplers(self) -> dict[str, Any]:
+        return {"sampler": self._sampler, "inner sampler": getattr(self._sampler, "sampler", None)}
 
 
 def _encode(state: bytes) -> str:

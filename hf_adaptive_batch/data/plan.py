@@ -1,84 +1,197 @@
-"""How a step's samples are cut into micro-batches and shared between processes."""
+"""How a step's samples are cut into micro-batches and dealt to the processes."""
 
 import random
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from itertools import accumulate, pairwise
+from typing import Literal, Protocol
 
-from ..sizing.budget import Cursor, ceil_div
-from ..sizing.policy import BatchPolicy
+from ..sizing.budget import Budget, Cursor, ceil_div
+from ..sizing.options import Options
+from ..sizing.state import RunState
 
-# A grown step of texts is cut into this many groups by length, where the device batch allows.
-LENGTH_GROUPS = 4
+# A sorted step of texts is cut into this many micro-batches, where the device batch allows.
+_SORTED_MICRO_BATCHES = 4
 # Micro-batches that are fetched and sorted together. It bounds the samples in memory.
-SORTING_WINDOW = 16
-# Micro-batches that the `microbatch` estimator makes of a step that has only one.
-ESTIMATOR_GROUPS = 4
+_SORTING_WINDOW = 16
+# What a tested step of one micro-batch is split into for the `microbatch` estimator.
+_MEASURED_MICRO_BATCHES = 4
+
+
+@dataclass(frozen=True)
+class Batching:
+    """How the user's own run makes its batches."""
+
+    # Who lays out the order: one of the Trainer's own samplers, the user's sampler, a stream or a batch sampler.
+    order: Literal["trainer", "sampler", "stream", "batch_sampler"]
+    device_batch_size: int
+    accumulation_steps: int
+    processes: int
+    drop_last: bool = False
+    follows_length: bool = False
 
 
 @dataclass(frozen=True)
 class StepPlan:
+    """Micro-batch m goes to process m mod `processes`. All run as many passes, so that their collectives line up."""
+
     start: Cursor
-    size: int
-    rounds: int  # micro-batches on each process; the same on all, so that their collectives line up
+    size: int  # how far the step moves the cursor
+    micro_batch_sizes: tuple[int, ...]
     processes: int
-    tested: bool = False
-    stock_micro_batch_size: int | None = None  # set where the step is cut and weighed as the stock Trainer does it
+    is_stock: bool = False  # cut and weighed as the stock Trainer does it
+    has_whole_batches: bool = False  # each micro-batch is one of the user's own batches
     arrangement: Literal["given", "by_length", "shuffled"] = "given"
-    smallest_group: int = 1  # a process goes without samples rather than take fewer
+    filler_size: int = 2  # of the pass that a process runs where it is dealt nothing
+    tested: bool = field(default=False, compare=False)
 
     @property
-    def is_stock(self) -> bool:
-        return self.stock_micro_batch_size is not None
+    def samples(self) -> int:
+        return sum(self.micro_batch_sizes)
 
     @property
-    def groups(self) -> int:
-        """Micro-batches that hold a sample, on all processes together."""
-        return min(max(self.size // self.smallest_group, 1), self.rounds * self.processes)
+    def micro_batches(self) -> int:
+        """Those that hold a sample, on all processes together."""
+        return sum(map(bool, self.micro_batch_sizes))
+
+    @property
+    def passes(self) -> int:
+        return ceil_div(len(self.micro_batch_sizes), self.processes)
 
     @property
     def is_even(self) -> bool:
-        """Whether the processes' micro-batches have the same size in every round."""
-        return self.processes == 1 or (self.groups == self.rounds * self.processes and not self.size % self.groups)
+        """Whether the processes' micro-batches have the same size in every pass."""
+        sizes = self.micro_batch_sizes
+        return self.processes == 1 or (len(set(sizes)) == 1 and not len(sizes) % self.processes)
 
     def windows(self, rank: int) -> Iterator[list[Sequence[int]]]:
-        """This process's micro-batches as positions in the step, in the groups that are fetched together."""
-        positions: Sequence[int] = range(self.size)
+        """This process's micro-batches as positions in the step, in the lots that are fetched together."""
+        positions: Sequence[int] = range(self.samples)
         if self.arrangement == "shuffled":
-            positions = random.Random(self.start.samples_seen).sample(positions, self.size)
-        width = SORTING_WINDOW if self.arrangement == "by_length" else 1
-        for first in range(0, self.rounds, width):
-            cuts = (turn * self.processes + rank for turn in range(first, min(first + width, self.rounds)))
-            yield [positions[self._boundary(cut) : self._boundary(cut + 1)] for cut in cuts]
-
-    def _boundary(self, cut: int) -> int:
-        if self.stock_micro_batch_size is not None:
-            return cut * self.stock_micro_batch_size
-        size, larger = divmod(self.size, self.groups)
-        return min(cut * size + min(cut, larger), self.size)
+            positions = random.Random(self.start.samples_seen).sample(positions, len(positions))
+        sizes = (*self.micro_batch_sizes, *[0] * (-len(self.micro_batch_sizes) % self.processes))
+        own = list(pairwise(accumulate(sizes, initial=0)))[rank :: self.processes]
+        width = _SORTING_WINDOW if self.arrangement == "by_length" else 1
+        for first in range(0, len(own), width):
+            yield [positions[start:stop] for start, stop in own[first : first + width]]
 
 
-@dataclass
+class Estimation(Protocol):
+    """What planning needs to know of the estimator."""
+
+    @property
+    def cost(self) -> int: ...
+
+    @property
+    def can_use_next_batch(self) -> bool: ...
+
+    def measures_micro_batches(self, micro_batches: int) -> bool: ...
+
+
 class Planner:
-    """Plans from the run's current state, so a plan made ahead of time is stale if it differs from a fresh one."""
+    """
+    Owns the micro-batch limit. The base case is gradient accumulation over the user's own batches; `state.grouping`
+    says whether there is evidence for more. A plan follows from the run's state alone, so one that was made ahead of
+    time is stale if it differs from a fresh one.
+    """
 
-    policy: BatchPolicy
-    processes: int
-    device_batch_size: int
-    accumulation_steps: int
-    order_follows_length: bool
-    has_batch_norm: bool
-    # Whether a tested step with this many micro-batches is measured from their gradients.
-    measures_micro_batches: Callable[[int], bool]
+    def __init__(
+        self,
+        batching: Batching,
+        options: Options,
+        budget: Budget,
+        state: RunState,
+        tests: Callable[[Cursor, Cursor, int, int], bool],
+        estimation: Estimation | None,
+        has_batch_norm: bool,
+    ) -> None:
+        self.batching = batching
+        self._options = options
+        self._budget = budget
+        self._state = state
+        self._tests = tests
+        self._estimation = estimation
+        self._has_batch_norm = has_batch_norm
+        setup = [batching.device_batch_size, batching.processes, options.max_micro_batch_size or 0]
+        if state.micro_batch_limit_setup != setup:
+            state.micro_batch_limit, state.micro_batch_limit_setup = options.max_micro_batch_size, setup
+        if batching.processes > 1 and options.max_micro_batch_size is None:
+            state.micro_batch_limit = None  # only what has been shown to fit, whatever an older checkpoint says
+
+    @property
+    def micro_batch_limit(self) -> int:
+        return self._state.micro_batch_limit or self.batching.device_batch_size
+
+    @micro_batch_limit.setter
+    def micro_batch_limit(self, limit: int) -> None:
+        self._state.micro_batch_limit = limit
+
+    def reset_limit(self) -> None:
+        """Back to passes of the device batch, or of the user's own lower limit."""
+        device_batch = self.batching.device_batch_size
+        self._state.micro_batch_limit = min(self._options.max_micro_batch_size or device_batch, device_batch)
+
+    @property
+    def follows_stock(self) -> bool:
+        """Whether the run still draws its data, and its random numbers, as a stock run in one process does."""
+        state, batching = self._state, self.batching
+        return (
+            not state.resized
+            and batching.processes == 1
+            and batching.device_batch_size == state.first_device_batch_size
+            and batching.accumulation_steps == state.first_accumulation_steps
+        )
+
+    @property
+    def may_split(self) -> bool:
+        """Whether the collator and the loss may be given a part of one of the user's batches."""
+        if self.batching.drop_last or self.batching.order == "batch_sampler":
+            return False
+        # Sizes that the user has named hold until there is evidence against them.
+        return self._state.grouping != "whole" if self._options.wants_exact_sizes else self._has_evidence
+
+    @property
+    def _has_evidence(self) -> bool:
+        return self._state.grouping in ("split", "free")
+
+    @property
+    def _takes_any_size(self) -> bool:
+        return self.may_split and (self._options.wants_exact_sizes or self._state.grouping == "free")
+
+    @property
+    def required_multiple(self) -> int:
+        """What a step's size must be a multiple of."""
+        batching = self.batching
+        if batching.drop_last or batching.order == "batch_sampler":
+            return batching.device_batch_size * batching.processes
+        return 1 if self._takes_any_size else batching.device_batch_size
+
+    @property
+    def cap_multiple(self) -> int:
+        """What a cap that the user has named is rounded down to. The check of the loss may be still to come."""
+        may_be_free = self.batching.order == "trainer" and self._state.grouping_checked_at is None
+        return (
+            1
+            if may_be_free and self._state.grouping is None and not self.batching.drop_last
+            else self.required_multiple
+        )
+
+    @property
+    def preferred_multiple(self) -> int:
+        """What a new batch size is rounded to."""
+        if self._options.wants_exact_sizes:
+            return self.required_multiple
+        return self.batching.device_batch_size * self.batching.processes
 
     def at(self, cursor: Cursor) -> StepPlan | None:
-        state = self.policy.state
-        size = self.policy.budget.step_size(cursor, state.batch_size, state.resized)
+        size = self._budget.step_size(cursor, self._state.batch_size, self._state.resized)
+        if size and self.batching.order in ("trainer", "sampler") and self.ends_on_a_whole_batch(cursor, size):
+            size = self._whole_batches_in(cursor, size)
         return self.cut(cursor, size) if size else None
 
     def after(self, plan: StepPlan) -> StepPlan | None:
         """The next step to prefetch."""
-        budget = self.policy.budget
+        budget = self._budget
         cursor = budget.advance(plan.start, plan.size)
         if not self.follows_stock or budget.epoch_length is None:
             return self.at(cursor)
@@ -87,50 +200,106 @@ class Planner:
             return None
         return self.at(cursor) or self.cut(cursor, min(budget.first_batch_size, budget.epoch_length - cursor.offset))
 
-    @property
-    def follows_stock(self) -> bool:
-        """Whether the run still draws its data, and its random numbers, as a stock run in one process does."""
-        state = self.policy.state
-        return (
-            not state.resized
-            and self.processes == 1
-            and self.device_batch_size == state.first_device_batch_size
-            and self.accumulation_steps == state.first_accumulation_steps
-        )
+    def ends_on_a_whole_batch(self, cursor: Cursor, size: int) -> bool:
+        ends_on_named_sample = cursor.samples_seen + size == self._options.max_samples and not self.batching.drop_last
+        return self._state.resized and not self._takes_any_size and not ends_on_named_sample
 
-    @property
-    def micro_batch_limit(self) -> int:
-        return self.policy.state.micro_batch_limit or self.device_batch_size
+    def _whole_batches_in(self, cursor: Cursor, size: int) -> int:
+        is_last = cursor.samples_seen + size == self._budget.samples
+        ends = list(accumulate(self._own_batches(cursor, size + self.batching.device_batch_size)))
+        finished = next(end for end in ends if end >= size)
+        if is_last and finished <= self._state.batch_size:
+            return finished
+        return max((end for end in ends if end <= size), default=finished)
 
-    def cut(self, cursor: Cursor, size: int) -> StepPlan:
-        state, options = self.policy.state, self.policy.options
-        share, limit = ceil_div(size, self.processes), self.micro_batch_limit
-        groups_by_length = state.resized and bool(state.lengths_vary)
+    def _own_batches(self, cursor: Cursor, size: int) -> Iterator[int]:
+        """The sizes of the stock run's batches, or of the parts of them that lie within the step."""
+        offset, length, device_batch = cursor.offset, self._state.epoch_length, self.batching.device_batch_size
+        while size:
+            count = min(device_batch - offset % device_batch, size, length - offset if length else size)
+            yield count
+            offset, size = (offset + count) % length if length else offset + count, size - count
+
+    def cut(self, cursor: Cursor, size: int, batches: Sequence[int] | None = None) -> StepPlan:
+        """`batches` are the sizes of the user's own batches in the step, where only the feed knows them."""
+        state, batching, limit = self._state, self.batching, self.micro_batch_limit
         if not state.resized:
-            limit = min(limit, self.device_batch_size)
-        elif groups_by_length and options.max_micro_batch_size is None:
-            limit = min(limit, max(self.device_batch_size, ceil_div(share, LENGTH_GROUPS)))
+            limit = min(limit, batching.device_batch_size)
+        is_stock = self.follows_stock and limit == batching.device_batch_size
+        is_free = state.grouping == "free" and batching.order == "trainer"
+        sorts = is_free and state.resized and bool(state.lengths_vary)
+        own = tuple(self._own_batches(cursor, size) if batches is None else batches)
+        sizes = own
+        if is_free and not is_stock:
+            sizes = self._merged(size, limit, sorts)
+        elif limit < batching.device_batch_size and batching.order != "batch_sampler":
+            sizes = tuple(part for batch in own for part in _evenly(batch, ceil_div(batch, limit)))
+        is_whole = sizes is own and not (self._takes_any_size and not is_stock)
+        is_small_filler_safe = self.may_split or (self._has_batch_norm and batching.order == "trainer")
         plan = StepPlan(
             cursor,
             size,
-            rounds=ceil_div(share, limit),
-            processes=self.processes,
-            tested=self.policy.tests(cursor, self.policy.budget.advance(cursor, size)),
-            stock_micro_batch_size=limit if self.follows_stock and limit == self.device_batch_size else None,
-            smallest_group=2 if self.has_batch_norm and self.processes > 1 and limit > 2 else 1,
+            sizes,
+            batching.processes,
+            is_stock,
+            is_whole,
+            "by_length" if sorts and len(sizes) > batching.processes else "given",
+            min(2, sum(sizes)) if is_small_filler_safe and not batching.drop_last else sizes[0],
         )
-        if plan.tested and self.measures_micro_batches(plan.groups):
-            # A monitored run stays the stock run. Its test makes the groups in a pass of its own, if it must.
-            return plan if plan.is_stock and options.monitor_only else self.with_random_groups(plan)
-        return replace(plan, arrangement="by_length") if groups_by_length and plan.rounds > 1 else plan
+        return self._with_test(plan)
 
-    def with_random_groups(self, plan: StepPlan) -> StepPlan:
-        """Make the micro-batches what the `microbatch` estimator needs: two or more random draws."""
-        if plan.groups == 1:
-            plan = replace(plan, smallest_group=1)
-        if plan.groups == 1 and plan.size > 1:
-            # Two samples to a group where possible, which is the least that BatchNorm takes.
-            plan = replace(plan, rounds=min(ESTIMATOR_GROUPS, max(plan.size // 2, 2)), stock_micro_batch_size=None)
-        if self.order_follows_length:
-            plan = replace(plan, arrangement="shuffled", stock_micro_batch_size=None)
-        return plan
+    def _merged(self, size: int, limit: int, sorts: bool) -> tuple[int, ...]:
+        device_batch, processes = self.batching.device_batch_size, self.batching.processes
+        if sorts and self._options.max_micro_batch_size is None:
+            limit = min(limit, max(device_batch, ceil_div(ceil_div(size, processes), _SORTED_MICRO_BATCHES)))
+        granule = self._granule(size, limit)
+        passes = ceil_div(ceil_div(size // granule, processes), limit // granule)
+        # BatchNorm fails on one sample, so a process goes without samples rather than take one.
+        smallest = 2 if self._has_batch_norm and processes > 1 and limit > 2 else 1
+        count = min(max(size // max(granule, smallest), 1), passes * processes)
+        return tuple(granule * part for part in _evenly(size // granule, count))
+
+    def _granule(self, size: int, limit: int) -> int:
+        """Micro-batches are multiples of the device batch where they can be, which also suits a GPU's kernels."""
+        device_batch = self.batching.device_batch_size
+        is_exact = self._options.wants_exact_sizes and not self.batching.drop_last
+        return 1 if is_exact or size % device_batch or limit < device_batch else device_batch
+
+    def _with_test(self, plan: StepPlan) -> StepPlan:
+        estimation = self._estimation
+        end = self._budget.advance(plan.start, plan.size)
+        if estimation is None or not self._tests(plan.start, end, estimation.cost, self.cap_multiple):
+            return plan
+        plan = replace(plan, tested=True)
+        if not estimation.measures_micro_batches(plan.micro_batches):
+            return plan
+        # A monitored run stays the stock run, and so does any run whose test can do without cutting the step.
+        stays_stock = plan.is_stock and (self._options.monitor_only or self.prefers_next_batch)
+        return plan if stays_stock else self.with_random_micro_batches(plan)
+
+    @property
+    def prefers_next_batch(self) -> bool:
+        """Whether a stock step of one batch is measured against the batch after it, even if it could be split."""
+        is_ours_to_choose = self._options.estimator == "auto" and not self._options.is_pinned
+        return is_ours_to_choose and self._estimation is not None and self._estimation.can_use_next_batch
+
+    def with_random_micro_batches(self, plan: StepPlan) -> StepPlan:
+        """As far as the step may be cut, make it what the `microbatch` estimator needs: two or more random draws."""
+        sizes, granule = plan.micro_batch_sizes, self._granule(plan.samples, self.batching.device_batch_size)
+        if plan.micro_batches == 1 and plan.samples > granule > 1 and not plan.has_whole_batches:
+            count = min(_MEASURED_MICRO_BATCHES, plan.samples // granule)
+            sizes = tuple(granule * part for part in _evenly(plan.samples // granule, count))
+        elif plan.micro_batches == 1 and plan.samples > 1 and self.may_split:
+            # Two samples to a micro-batch where possible, which is the least that BatchNorm takes.
+            count = max(min(_MEASURED_MICRO_BATCHES, plan.samples // 2), min(max(plan.processes, 2), plan.samples))
+            sizes = _evenly(plan.samples, count)
+        shuffles = self.batching.follows_length and self._state.grouping == "free"
+        if sizes is plan.micro_batch_sizes and not shuffles:
+            return replace(plan, arrangement="given")
+        arrangement: Literal["given", "shuffled"] = "shuffled" if shuffles else "given"
+        return replace(plan, micro_batch_sizes=sizes, is_stock=False, has_whole_batches=False, arrangement=arrangement)
+
+
+def _evenly(size: int, count: int) -> tuple[int, ...]:
+    smaller, larger = divmod(size, count)
+    return tuple(smaller + (index < larger) for index in range(count))

@@ -2,29 +2,39 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import torch
 from torch.utils.data import DataLoader
 
+from ..sizing.state import RunState
 from ..utils.collectives import Processes
 from ..utils.rng import derive_seed, forked_rng, seeded_rng
 from .collation import MicroBatch, collate, collate_window, unshared
-from .feed import Feed, StepData, different_order_error, stop_workers, worker_settings
+from .feed import Feed, RawBatches, StepData
+from .order import different_order_error
 from .packing import pack, unpack
 from .plan import Planner, StepPlan
+
+# Batches that a check of the loss may read ahead.
+_MOST_READ_AHEAD = 8
 
 
 @dataclass(frozen=True)
 class Chunk:
-    """The samples of one stock micro-batch. Workers take turns by chunk, so its size fixes the stream's order."""
+    """The samples of one of the user's batches. Workers take turns by chunk, so its size fixes the stream's order."""
 
     samples: list[Any]
     collated: MicroBatch | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpack_chunk, (pack(self.samples), self.collated)
+
+    def pin_memory(self) -> "Chunk":
+        return replace(self, collated=self.collated and self.collated.pin_memory())
 
 
 def _unpack_chunk(samples: bytes, collated: MicroBatch | None) -> Chunk:
@@ -42,97 +52,123 @@ class ChunkCollator:
 
 
 class StreamFeed(Feed):
-    def __init__(self, loader: DataLoader, planner: Planner, processes: Processes, seed: int) -> None:
-        super().__init__(planner, processes, seed)
-        self._collator = loader.collate_fn
-        self._chunk_collator = ChunkCollator(loader.collate_fn)
-        self._stock_generator = loader.generator
+    def __init__(self, stock: DataLoader, planner: Planner, state: RunState, processes: Processes, seed: int) -> None:
+        super().__init__(stock, planner, state, processes, seed)
+        self._collator = stock.collate_fn
+        self._chunk_collator = ChunkCollator(stock.collate_fn)
         self._loader = DataLoader(
-            loader.dataset,
-            batch_size=self.state.first_device_batch_size,
-            drop_last=loader.drop_last,
+            stock.dataset,
+            batch_size=state.first_device_batch_size,
+            drop_last=stock.drop_last,
             collate_fn=self._chunk_collator,
-            **worker_settings(loader),
+            **self._worker_settings,
         )
-        self._iterator: Iterator[Chunk] | None = None
+        self._pins = stock.pin_memory and processes.device.type not in ("cpu", "mps")
         self._epoch: int | None = None
         self._buffer: deque[Chunk] = deque()
-        self._samples: list[Any] = []
-
-    def next_step(self) -> StepData | None:
-        plan = self.planner.at(self.state.cursor)
-        if plan is None:
-            return None
-        self._samples = []
-        chunks, ends_stream = self._read(plan) if self.rank == 0 else ([], False)
-        whole = Chunk([sample for chunk in chunks for sample in chunk.samples])
-        whole, ends_stream = self.processes.from_main((whole, ends_stream))
-        self._samples = whole.samples
-        if not self._samples:
-            return None
-        plan = self.planner.cut(plan.start, len(self._samples))
-        if not plan.is_stock:
-            return StepData(plan, self.refetch(plan), ends_stream)
-        micro_batches = [chunk.collated or collate(unshared(chunk.samples), self._collator) for chunk in chunks]
-        return StepData(replace(plan, rounds=len(chunks)), iter(micro_batches), ends_stream)
-
-    def refetch(self, plan: StepPlan) -> Iterator[MicroBatch]:
-        for positions, sizes, seed in self._windows(plan):
-            samples = unshared([self._samples[position] for position in positions])
-            with seeded_rng(seed):
-                window = collate_window(samples, sizes, plan.arrangement == "by_length", self._collator)
-            yield from window
-
-    def bookmark(self) -> dict[str, Any] | None:
-        return {"workers": max(self._loader.num_workers, 1)}
+        self._step: list[Chunk] = []
 
     def open(self) -> None:
-        bookmark = self.state.order
-        if bookmark is not None and self.state.cursor.offset and bookmark != self.bookmark():
+        saved = self._state.order
+        if saved is not None and self._state.cursor.offset and saved != self._place:
             raise different_order_error(
-                f"a stream's order depends on `dataloader_num_workers`, which was {bookmark.get('workers')}"
+                f"a stream's order depends on `dataloader_num_workers`, which was {saved.get('workers')}"
             )
 
-    def close(self) -> None:
-        stop_workers(self._iterator)
-        self._iterator = None
+    def save_place(self) -> None:
+        self._state.order = self._place
+
+    @property
+    def _place(self) -> dict[str, Any]:
+        return {"workers": max(self._loader.num_workers, 1)}
+
+    def next_step(self) -> StepData | None:
+        plan = self._planner.at(self._state.cursor)
+        if plan is None:
+            return None
+        self._step = []
+        self._step, ends_stream = self._processes.from_main(self._read(plan) if self._is_reader else ([], False))
+        if not self._step:
+            return None
+        plan = self.replan(plan)
+        if not plan.is_stock:
+            return StepData(plan, self.refetch(plan), ends_stream)
+        micro_batches = [chunk.collated or collate(unshared(chunk.samples), self._collator) for chunk in self._step]
+        return StepData(plan, iter(micro_batches), ends_stream)
+
+    def replan(self, plan: StepPlan) -> StepPlan:
+        sizes = [len(chunk.samples) for chunk in self._step]
+        return self._planner.cut(plan.start, sum(sizes), sizes)
+
+    def refetch(self, plan: StepPlan) -> Iterator[MicroBatch]:
+        step = [sample for chunk in self._step for sample in chunk.samples]
+        for positions, sizes, seed in self._windows(plan):
+            samples = unshared([step[position] for position in positions])
+            with seeded_rng(seed):
+                window = collate_window(samples, sizes, False, plan.filler_size, self._collator)
+            yield from (micro_batch.pin_memory() if self._pins else micro_batch for micro_batch in window)
+
+    def put_back(self) -> None:
+        if self._is_reader:
+            self._buffer.extendleft(reversed(self._step))
+        self._step = []
+
+    def following(self, plan: StepPlan, samples: int) -> MicroBatch | None:
+        if not self._buffer:
+            return None
+        with seeded_rng(derive_seed(self._seed, "following", plan.start.step)):
+            return collate(unshared(self._buffer[0].samples[:samples]), self._collator)
+
+    def raw_batches(self, count: int) -> RawBatches:
+        """While the run follows stock, only what is at hand: reading ahead would move the stream's random draws."""
+        chunks: list[Chunk] = []
+        if self._is_reader and self._planner.follows_stock and self._step:
+            chunks = [*self._step, *self._buffer]
+        elif self._is_reader:
+            self._enter_epoch()
+            assert self._iterator is not None
+            self._buffer.extend(islice(self._iterator, max(min(count, _MOST_READ_AHEAD) - len(self._buffer), 0)))
+            chunks = list(islice(self._buffer, count))
+        return RawBatches([chunk.samples for chunk in self._processes.from_main(chunks)], self._collator)
+
+    @property
+    def _is_reader(self) -> bool:
+        return self._processes.rank == 0
 
     def _read(self, plan: StepPlan) -> tuple[list[Chunk], bool]:
         """The step's chunks, and whether they are the last of this pass."""
-        self._chunk_collator.collates.fill_(self.planner.follows_stock)
-        if self._epoch != plan.start.epoch:
-            self._start(plan)
-        most_chunks = self.planner.accumulation_steps if self.planner.follows_stock else plan.size
-        length = self.state.epoch_length
-        chunks = self._take(plan.size if length is None else min(plan.size, length - plan.start.offset), most_chunks)
-        return chunks, not self._fill()
+        self._enter_epoch()
+        planner, length = self._planner, self._state.epoch_length
+        samples = plan.size if length is None else min(plan.size, length - plan.start.offset)
+        most_chunks = planner.batching.accumulation_steps if planner.follows_stock else plan.size
+        return self._take(samples, most_chunks, planner.ends_on_a_whole_batch(plan.start, plan.size)), not self._fill()
 
-    def _start(self, plan: StepPlan) -> None:
-        start, self._epoch = plan.start, plan.start.epoch
-        if hasattr(self._loader.dataset, "set_epoch"):
-            self._loader.dataset.set_epoch(start.epoch)
-        draws_seed = start.offset == 0 and (start.step == 0 or not self._loader.persistent_workers)
-        private = torch.Generator().manual_seed(derive_seed(self.seed, "workers", start.epoch))
-        self._loader.generator = self._stock_generator if self.planner.follows_stock and draws_seed else private
-        if not self._loader.persistent_workers:
-            self.close()
-        self._buffer.clear()
-        if start.offset == 0:
-            self._iterator = iter(self._loader)
+    def _enter_epoch(self) -> None:
+        self._chunk_collator.collates.fill_(self._planner.follows_stock)
+        cursor = self._state.cursor
+        if self._epoch == cursor.epoch:
             return
-        with forked_rng():  # an unbroken run had read this far before the checkpoint
-            self._iterator = iter(self._loader)
-            to_skip = start.offset
-            while to_skip and (chunks := self._take(to_skip, most_chunks=1)):
+        self._epoch = cursor.epoch
+        if hasattr(self._loader.dataset, "set_epoch"):
+            self._loader.dataset.set_epoch(cursor.epoch)
+        self._buffer.clear()
+        # In the middle of a pass, an unbroken run had read this far before the checkpoint.
+        with forked_rng() if cursor.offset else nullcontext():
+            self._start_loader(cursor.epoch)
+            to_skip = cursor.offset
+            while to_skip and (chunks := self._take(to_skip, most_chunks=1, whole=False)):
                 to_skip -= len(chunks[0].samples)
-            if not self._fill():
-                raise different_order_error(f"the stream ends before sample {start.offset + 1:,}")
+            if cursor.offset and not self._fill():
+                raise different_order_error(f"the stream ends before sample {cursor.offset + 1:,}")
 
-    def _take(self, samples: int, most_chunks: int) -> list[Chunk]:
+    def _take(self, samples: int, most_chunks: int, whole: bool) -> list[Chunk]:
         chunks: list[Chunk] = []
-        while samples and len(chunks) < most_chunks and self._fill():
+        while samples > 0 and len(chunks) < most_chunks and self._fill():
+            is_too_large = len(self._buffer[0].samples) > samples
+            if is_too_large and whole and chunks:
+                break
             chunk = self._buffer.popleft()
-            if len(chunk.samples) > samples:
+            if is_too_large and not whole:
                 self._buffer.appendleft(Chunk(chunk.samples[samples:]))
                 chunk = Chunk(chunk.samples[:samples])
             chunks.append(chunk)

@@ -6,9 +6,16 @@ from typing import Any
 
 import torch
 from torch import nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
+from ..utils.internals.torch import BatchNorm
 from ..utils.patching import patched
+
+
+def has_batch_norm(model: nn.Module) -> bool:
+    """Whether a layer normalises by the statistics of the batch."""
+    return any(
+        isinstance(layer, BatchNorm) and (layer.training or layer.running_mean is None) for layer in model.modules()
+    )
 
 
 @contextmanager
@@ -19,15 +26,15 @@ def per_sample_batch_norm(model: nn.Module) -> Iterator[None]:
     """
     with ExitStack() as stack:
         for layer in model.modules():
-            if isinstance(layer, _BatchNorm) and layer.training:
+            if isinstance(layer, BatchNorm) and layer.training:
                 _normalise_by_sample(layer, stack)
         yield
 
 
-def _normalise_by_sample(layer: _BatchNorm, stack: ExitStack) -> None:
+def _normalise_by_sample(layer: BatchNorm, stack: ExitStack) -> None:
     running = (layer.running_mean, layer.running_var)
 
-    def choose_statistics(layer: _BatchNorm, args: tuple[Any, ...]) -> None:
+    def choose_statistics(layer: BatchNorm, args: tuple[Any, ...]) -> None:
         x = args[0]
         if x.numel() > x.shape[1]:
             layer.running_mean = layer.running_var = None  # a layer with none uses its input's
@@ -42,18 +49,18 @@ def _normalise_by_sample(layer: _BatchNorm, stack: ExitStack) -> None:
 def fixed_batch_norm(model: nn.Module) -> Iterator[None]:
     """In evaluation mode, give fixed statistics to the layers that keep no running ones."""
 
-    def fix_statistics(layer: _BatchNorm, args: tuple[Any, ...]) -> None:
+    def fix_statistics(layer: BatchNorm, args: tuple[Any, ...]) -> None:
         layer.running_mean, layer.running_var = _unit_statistics(layer, args[0])
 
     with ExitStack() as stack:
         for layer in model.modules():
-            if isinstance(layer, _BatchNorm) and layer.running_mean is None:
+            if isinstance(layer, BatchNorm) and layer.running_mean is None:
                 stack.enter_context(patched(layer, running_mean=None, running_var=None))
                 stack.enter_context(layer.register_forward_pre_hook(fix_statistics))
         yield
 
 
-def _unit_statistics(layer: _BatchNorm, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+def _unit_statistics(layer: BatchNorm, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     dtype = x.dtype if layer.weight is None else layer.weight.dtype
     mean = torch.zeros(x.shape[1], dtype=dtype, device=x.device)
     return mean, mean + 1

@@ -2,21 +2,23 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 
+from ..data.collation import MicroBatch
+from ..utils.internals.torch import tree_flatten, tree_map_only, tree_unflatten
 from ..utils.memory import is_out_of_memory, working_bytes
 from ..utils.rng import RandomState
 from ..utils.rows import as_plain, has_only_tensor_rows, take_rows
-from ..utils.tensors import at_least_float32, row_dots, row_squared_norms, squared_norm, widest_float
-from .base import Estimator, Objective, Share, call_with, evaluation_mode, gradient_of, trainable_parameters
-from .batch_norm import fixed_batch_norm, per_sample_batch_norm
-from .sums import Gradient, GradientSums
+from ..utils.tensors import at_least_float32, row_dots, row_squared_norms, squared_norm, total, widest_float
+from .base import Estimator, Objective, num_items_per_row, require_row_per_sample
+from .batch_norm import per_sample_batch_norm
+from .gradients import Gradient, call_with, gradient_bytes, keep, reduced_gradient, trainable_parameters
+from .sums import GradientSums
 
 # Chunks of per-sample gradients may take this many times the device's working memory.
 _CHUNK_ROOM = 2
@@ -24,84 +26,122 @@ _CHUNK_ROOM = 2
 _SMALLEST_VECTORISED_CHUNK = 4
 # How far a sum of per-sample gradients may be off through half precision or a small auxiliary loss.
 _SUM_TOLERANCE = 0.05
+# Coordinates of each parameter on which that sum is compared.
+_COMPARED_COORDINATES = 2**12
+
+Reduce = Callable[[str, Tensor], Tensor]
 
 
 class FuncEstimator(Estimator):
+    """
+    hᵢ = ∇(weight × fractionᵢ × loss(row i)), for a chunk of rows at a time. A chunk maps each parameter to a tensor of
+    shape (rows, *parameter.shape).
+    """
+
     name = "func"
+    cost = 4
 
     def __init__(self, objective: Objective, vectorises: bool = True) -> None:
         super().__init__(objective, watches_training=False)
         self._vectorises = vectorises
         self._largest_chunk = sys.maxsize
 
-    def measure(self, share: Share, sums: GradientSums) -> None:
-        for rows, gradients in self.per_sample_gradients(share):
-            sums.add_norms(self._total(rows, [row_squared_norms(chunk) for chunk in gradients.values()]))
-            for name, chunk in gradients.items():
-                sums.add_gradient(name, chunk[0] if rows == 1 else chunk.sum(0, dtype=at_least_float32(chunk.dtype)))
+    def measure(self, micro_batch: MicroBatch, sums: GradientSums) -> None:
+        device = self.objective.devices[0]
+        if self.has_training_gradient and not sums.needs_coordinates:
+            for rows, norms in self.per_sample(micro_batch, squared_norms):
+                sums.add_norms(total(norms.values(), device, (rows,)))
+            return
+        for rows, chunks in self.per_sample(micro_batch, keep):
+            sums.add_norms(total(map(row_squared_norms, chunks.values()), device, (rows,)))
+            for name, chunk in chunks.items():
+                if not self.has_training_gradient:
+                    sums.add_gradient(
+                        name, chunk[0] if rows == 1 else chunk.sum(0, dtype=at_least_float32(chunk.dtype))
+                    )
                 if sums.needs_coordinates:
                     sums.add_squares(name, chunk)
 
-    def project(self, share: Share, gradient: Gradient, sums: GradientSums) -> None:
-        for rows, gradients in self.per_sample_gradients(share):
-            sums.add_dots(self._total(rows, [row_dots(chunk, gradient[name]) for name, chunk in gradients.items()]))
+    def project(self, micro_batch: MicroBatch, gradient: Gradient, sums: GradientSums) -> None:
+        def dot(name: str, chunk: Tensor) -> Tensor:
+            return row_dots(chunk, gradient[name]) if name in gradient else chunk.new_zeros(len(chunk))
 
-    def adds_up(self, share: Share) -> bool:
-        """Whether the per-sample gradients sum to the batch's, with randomness and batch statistics frozen."""
-        model, size = self.objective.model, 0.0
-        with evaluation_mode(model), fixed_batch_norm(model):
-            with self.repeating(share):
-                rest = gradient_of(model, lambda: share.weight * self.objective.loss(share.inputs, share.num_items))
-            for _, gradients in self.per_sample_gradients(share):
-                for name, chunk in gradients.items():
+        for rows, dots in self.per_sample(micro_batch, dot):
+            sums.add_dots(total(dots.values(), self.objective.devices[0], (rows,)))
+
+    def sum_error(self, micro_batch: MicroBatch, fractions: Tensor | None = None) -> float:
+        """How far the rows' gradients are from adding up to the batch's, over their size; infinite without one."""
+
+        def some_coordinates(name: str, chunk: Tensor) -> Tensor:
+            flat = chunk.reshape(len(chunk), -1)
+            return flat[:, :: max(flat.shape[1] // _COMPARED_COORDINATES, 1) | 1].to(
+                at_least_float32(flat.dtype), copy=True
+            )
+
+        objective, size = self.objective, 0.0
+        with objective.steady(micro_batch):
+            with self.repeating(micro_batch):
+                rest = reduced_gradient(
+                    objective.model,
+                    partial(self.weighted_loss, micro_batch),
+                    lambda name, gradient: some_coordinates(name, gradient[None])[0],
+                    objective.devices,
+                )
+            for _, chunks in self.per_sample(micro_batch, some_coordinates, fractions):
+                for name, chunk in chunks.items():
                     rest[name] = rest.get(name, 0) - chunk.sum(0)
                     size += squared_norm(chunk).item()
-        return not sum(squared_norm(value).item() for value in rest.values()) > _SUM_TOLERANCE**2 * size
+        return (sum(squared_norm(value).item() for value in rest.values()) / size) ** 0.5 if size else float("inf")
 
-    def _total(self, rows: int, terms: list[Tensor]) -> Tensor:
-        device = next(self.objective.model.parameters()).device
-        return sum((term.to(device) for term in terms), torch.zeros(rows, dtype=widest_float(device), device=device))
+    def adds_up(self, micro_batch: MicroBatch, fractions: Tensor | None = None) -> bool:
+        """Gradients that are not finite pass, since the statistics will then show them."""
+        return not self.sum_error(micro_batch, fractions) > _SUM_TOLERANCE
 
-    def per_sample_gradients(self, share: Share) -> Iterator[tuple[int, Gradient]]:
-        """Chunks of rows, in order: their number, and each parameter's gradient with one row per sample."""
-        share.require_rows_are_samples()
-        model = self.objective.model
-        weights = share.row_fractions(share.inputs) * share.weight
-        parameters = trainable_parameters(model).values()
-        room = _CHUNK_ROOM * working_bytes(next(iter(parameters)).device)
-        chunk_size = room // sum(parameter.nbytes for parameter in parameters)
-        with self.repeating(share), per_sample_batch_norm(model):
-            done = 0
-            while done < share.samples:
-                gradients = None
+    def per_sample(
+        self, micro_batch: MicroBatch, reduce: Reduce, fractions: Tensor | None = None
+    ) -> Iterator[tuple[int, Gradient]]:
+        """Chunks of rows, in order: their number, and `reduce(name, chunk)` for each parameter."""
+        require_row_per_sample(micro_batch)
+        weights = self.objective.row_fractions(micro_batch.inputs) if fractions is None else fractions
+        weights = weights * micro_batch.weight
+        with self.repeating(micro_batch), per_sample_batch_norm(self.objective.model):
+            done, chunk_size = 0, self.chunk_size
+            while done < micro_batch.samples:
+                chunks = None
                 chunk_size = min(chunk_size, self._largest_chunk)
                 if self._vectorises and chunk_size >= _SMALLEST_VECTORISED_CHUNK:
-                    rows = range(done, min(done + chunk_size, share.samples))
-                    gradients = self._try_vectorised(share, rows, weights[done : rows.stop])
-                if gradients is None:
+                    rows = range(done, min(done + chunk_size, micro_batch.samples))
+                    chunks = self._try_vectorised(micro_batch, rows, weights[done : rows.stop])
+                if chunks is None:
                     rows = range(done, done + 1)
-                    gradients = self._of_one(share, done, weights[done])
-                yield len(rows), gradients
-                gradients.clear()  # so that the next chunk reuses this one's memory, which is still in the cache
+                    chunks = self._of_one(micro_batch, done, weights[done], reduce)
+                else:
+                    chunks = {name: reduce(name, chunk) for name, chunk in chunks.items()}
+                yield len(rows), chunks
+                chunks.clear()  # so that the next chunk reuses this one's memory, which is still in the cache
                 done = rows.stop
 
-    def _of_one(self, share: Share, row: int, weight: Tensor) -> Gradient:
+    @property
+    def chunk_size(self) -> int:
+        return _CHUNK_ROOM * working_bytes(self.objective.devices[0]) // gradient_bytes(self.objective.model).total()
+
+    def _of_one(self, micro_batch: MicroBatch, row: int, weight: Tensor, reduce: Reduce) -> Gradient:
         if weight == 0:  # a row with no labels, whose own mean would be 0/0
             return {}
-        inputs = take_rows(share.inputs, [row])
-        gradient = gradient_of(self.objective.model, partial(self._row_loss, share, inputs, weight))
-        return {name: value.unsqueeze(0) for name, value in gradient.items()}
+        loss = partial(self._row_loss, micro_batch, take_rows(micro_batch.inputs, [row]), weight)
+        objective = self.objective
+        return reduced_gradient(objective.model, loss, lambda name, value: reduce(name, value[None]), objective.devices)
 
-    def _row_loss(self, share: Share, inputs: Any, weight: Tensor) -> Tensor:
-        loss = self.objective.loss(inputs, share.num_items_per_row)
+    def _row_loss(self, micro_batch: MicroBatch, inputs: Any, weight: Tensor) -> Tensor:
+        loss = self.objective.loss(inputs, num_items_per_row(micro_batch))
         return loss.sum() * weight.to(loss.device, widest_float(loss.device))
 
-    def _try_vectorised(self, share: Share, rows: range, weights: Tensor) -> Gradient | None:
-        before = RandomState(next(self.objective.model.parameters()).device)
+    def _try_vectorised(self, micro_batch: MicroBatch, rows: range, weights: Tensor) -> Gradient | None:
+        before = RandomState(self.objective.devices)
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", message="There is a performance drop")
-                return self._vectorised(share, rows, weights)
+                return self._vectorised(micro_batch, rows, weights)
         except Exception as error:
             if is_out_of_memory(error):
                 self._largest_chunk = len(rows) // 2
@@ -111,9 +151,9 @@ class FuncEstimator(Estimator):
             before.restore()
             return None
 
-    def _vectorised(self, share: Share, rows: range, weights: Tensor) -> Gradient:
-        model, inputs = self.objective.model, as_plain(share.inputs)
-        if not has_only_tensor_rows(inputs, share.samples):
+    def _vectorised(self, micro_batch: MicroBatch, rows: range, weights: Tensor) -> Gradient:
+        model, inputs = self.objective.model, as_plain(micro_batch.inputs)
+        if not has_only_tensor_rows(inputs, micro_batch.samples):
             raise NotImplementedError("vmap hands out only the rows of tensors")
         leaves, structure = tree_flatten(inputs)
         batched = [index for index, leaf in enumerate(leaves) if isinstance(leaf, Tensor) and leaf.dim()]
@@ -121,7 +161,7 @@ class FuncEstimator(Estimator):
         def loss(parameters: Gradient, tensors: list[Tensor], weight: Tensor) -> Tensor:
             row = dict(enumerate(leaves)) | dict(zip(batched, tensors, strict=True))
             inputs = tree_unflatten(list(row.values()), structure)
-            return call_with(model, parameters, partial(self._row_loss, share, inputs, weight))
+            return call_with(model, parameters, partial(self._row_loss, micro_batch, inputs, weight))
 
         parameters = tree_map_only(Tensor, Tensor.detach, trainable_parameters(model))
         tensors = [leaves[index][rows.start : rows.stop].unsqueeze(1) for index in batched]
@@ -134,3 +174,7 @@ class FuncEstimator(Estimator):
                 for name, chunk in gradients.items()
             }
         return gradients
+
+
+def squared_norms(name: str, chunk: Tensor) -> Tensor:
+    return row_squared_norms(chunk)

@@ -2,83 +2,111 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import islice
 
-import torch
 from torch import Tensor
 
+from ..data.collation import MicroBatch
+from ..data.plan import StepPlan
 from ..sizing.rules import Rule, Statistics
 from ..utils.collectives import Processes
-from ..utils.memory import is_out_of_memory
-from ..utils.tensors import at_least_float32, squared_norm, widest_float
-from .base import CannotMeasure, Estimator, Share, ignore_loss, trainable_parameters
-from .sums import Gradient, GradientSums
+from ..utils.errors import CannotMeasure
+from ..utils.rng import RandomState
+from ..utils.rows import tensors_by_path
+from ..utils.tensors import at_least_float32, squared_norm, total
+from .base import Estimator, ignore_loss
+from .gradients import Gradient, trainable_parameters, training_gradient
+from .sums import GradientSums
+
+# A test that passes over the step again keeps this much of its inputs, and fetches them anew beyond that.
+_HELD_INPUT_BYTES = 2**23
 
 
 class Measurement:
-    """Every process makes the same calls, and gets the same statistics or the same `CannotMeasure`."""
+    """
+    Owns the replay of its step: it remembers the micro-batches that it has watched, and `refetch` brings those that
+    were too large to hold. Every process makes the same calls, and gets the same statistics or the same failure.
+    """
 
-    def __init__(self, estimator: Estimator, rule: Rule, processes: Processes, samples: int, groups: int) -> None:
+    def __init__(
+        self,
+        estimator: Estimator,
+        rule: Rule,
+        processes: Processes,
+        plan: StepPlan,
+        refetch: Callable[[], Iterable[MicroBatch]],
+    ) -> None:
         self.estimator = estimator
         self._rule = rule
         self._processes = processes
-        self._samples = samples
-        self._groups = groups
+        self._plan = plan
+        self._refetch = refetch
         self._sums = GradientSums(processes.device, rule.needs_coordinates)
+        self._watched: list[MicroBatch] = []
+        self._held_bytes = 0
 
-    @property
-    def needs_replay(self) -> bool:
-        return self._rule.needs_inner_products or not self.estimator.watches_training
+    def start_over(self, estimator: Estimator) -> None:
+        self.estimator, self._sums = estimator, GradientSums(self._processes.device, self._rule.needs_coordinates)
 
     @contextmanager
-    def watch(self, share: Share, is_last: bool) -> Iterator[Callable[[Tensor], None]]:
+    def watch(self, micro_batch: MicroBatch, is_last: bool) -> Iterator[Callable[[Tensor], None]]:
+        self._remember(micro_batch)
         self._sums.dots_at_once = is_last and self._rule.needs_inner_products and self._processes.count == 1
-        if self.estimator.watches_training and share.samples:
-            with self.estimator.watch(share, self._sums) as before_backward:
+        if self.estimator.watches_training and micro_batch.samples and self._sums.failure is None:
+            with self.estimator.watch(micro_batch, self._sums) as before_backward:
                 yield before_backward
         else:
             yield ignore_loss
 
-    def finish(
-        self, replay: Callable[[], Iterable[Share]], local_norm_sq: Callable[[], Tensor], unit: float
-    ) -> Statistics:
-        """`local_norm_sq` is this process's part of the training gradient's ‖g‖²."""
-        estimator, sums = self.estimator, self._sums
-        if estimator.watches_training:
-            self._agree()
-            norm_sq = local_norm_sq()
-            gradient = self._training_gradient() if self.needs_replay or sums.needs_coordinates else {}
+    def _remember(self, micro_batch: MicroBatch) -> None:
+        will_replay = self._rule.needs_inner_products or not self.estimator.watches_training
+        if will_replay:
+            micro_batch = replace(micro_batch, random_state=RandomState(self.estimator.objective.devices))
+        self._held_bytes += sum(t.numel() * t.element_size() for t in tensors_by_path(micro_batch.inputs).values())
+        holds = self._plan.is_stock or self._plan.passes == 1 or (will_replay and self._held_bytes <= _HELD_INPUT_BYTES)
+        self._watched.append(micro_batch if holds else replace(micro_batch, inputs=None))
+
+    def _replay(self) -> Iterator[MicroBatch]:
+        if not self._watched:  # the test cuts the step in a way of its own
+            yield from self._refetch()
+        elif all(micro_batch.inputs is not None for micro_batch in self._watched):
+            yield from self._watched
         else:
-            self._on_each(replay(), lambda share: estimator.measure(share, sums))
+            for watched, fetched in zip(self._watched, self._refetch(), strict=True):
+                yield replace(watched, inputs=fetched.inputs) if watched.inputs is None else watched
+
+    def finish(self, local_norm_sq: Callable[[], Tensor], scale: float) -> Statistics:
+        """
+        `local_norm_sq` is this process's part of the training gradient's ‖g‖², and `scale` turns the backpropagated
+        gradient into the optimizer's.
+        """
+        estimator, sums, processes, samples = self.estimator, self._sums, self._processes, self._plan.samples
+        unmeasured = [] if estimator.watches_training else self._replay()
+        self._on_each(unmeasured, lambda micro_batch: estimator.measure(micro_batch, sums))
+        if estimator.has_training_gradient:
+            norm_sq = local_norm_sq()
+            needs_gradient = self._rule.needs_inner_products or sums.needs_coordinates
+            gradient = training_gradient(estimator.objective.model) if needs_gradient else {}
+        else:
             gradient = self._measured_gradient()
-            norm_sq = total_squared_norm(gradient.values(), self._processes.device) / self._processes.count
+            norm_sq = total(map(squared_norm, gradient.values()), processes.device) / processes.count
         if self._rule.needs_inner_products:
-            unprojected = islice(replay(), self._groups - 1) if sums.has_dots else replay()
-            self._on_each(unprojected, lambda share: estimator.project(share, gradient, sums))
-        ratio = sums.coordinate_ratio(gradient, self._samples, self._processes) if sums.needs_coordinates else None
-        statistics, is_consistent = sums.statistics(self._samples, norm_sq, ratio, self._processes, unit)
+            unprojected = islice(self._replay(), self._plan.passes - 1) if sums.has_dots else self._replay()
+            self._on_each(unprojected, lambda micro_batch: estimator.project(micro_batch, gradient, sums))
+        ratio = sums.coordinate_ratio(gradient, samples, processes) if sums.needs_coordinates else None
+        statistics, is_consistent = sums.statistics(samples, norm_sq, ratio, processes, scale)
         if not is_consistent:
             raise CannotMeasure("a second pass over the step did not reproduce its gradient")
         return statistics
 
-    def _on_each(self, shares: Iterable[Share], action: Callable[[Share], None]) -> None:
-        try:
-            for share in shares:
-                if share.samples:
-                    action(share)
-        except Exception as error:
-            if is_out_of_memory(error):
-                raise
-            self._sums.failure = describe(error)
-        self._agree()
-
-    def _agree(self) -> None:
+    def _on_each(self, micro_batches: Iterable[MicroBatch], action: Callable[[MicroBatch], None]) -> None:
+        with self._sums.noting_failure():
+            for micro_batch in micro_batches:
+                if micro_batch.samples:
+                    action(micro_batch)
         if self._processes.any(self._sums.failure is not None):
-            raise CannotMeasure(self._sums.failure or "it failed on another process")
-
-    def _training_gradient(self) -> Gradient:
-        parameters = trainable_parameters(self.estimator.objective.model)
-        return {name: p.grad.to_dense() for name, p in parameters.items() if p.grad is not None}
+            raise CannotMeasure(next(filter(None, self._processes.gather(self._sums.failure))))
 
     def _measured_gradient(self) -> Gradient:
         gradient = self._sums.gradient
@@ -88,13 +116,3 @@ class Measurement:
             if self._processes.count > 1:
                 self._processes.sum_(gradient[name]).div_(self._processes.count)
         return {name: gradient[name] for name in sorted(gradient)}
-
-
-def total_squared_norm(tensors: Iterable[Tensor], device: torch.device) -> Tensor:
-    zero = torch.zeros((), dtype=widest_float(device), device=device)
-    return sum((squared_norm(tensor).to(device) for tensor in tensors), zero)
-
-
-def describe(error: Exception) -> str:
-    text = str(error).strip().partition("\n")[0]
-    return text if isinstance(error, CannotMeasure) else f"{type(error).__name__}: {text}"

@@ -1,6 +1,6 @@
 """An unbiased estimate from the gradients of whole micro-batches. It asks nothing of the model."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -10,57 +10,83 @@ from torch import Tensor, nn
 from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor
 
-from ..utils.tensors import row_dots, squared_norm
-from .base import Estimator, Share, gradient_of, ignore_loss, trainable_parameters
-from .sums import Gradient, GradientSums
+from ..data.collation import MicroBatch
+from ..sizing.rules import Statistics
+from ..utils.errors import CannotMeasure
+from ..utils.tensors import row_dots, squared_norm, total
+from .base import Estimator, ignore_loss
+from .gradients import Gradient, keep, reduced_gradient, trainable_parameters, training_gradient
+from .sums import GradientSums
 
 
 class MicrobatchEstimator(Estimator):
+    """Var ≈ Σ nₘ‖gₘ − g‖² / (M − 1), where gₘ is the mean gradient of the nₘ samples of micro-batch m."""
+
     name = "microbatch"
 
     @contextmanager
-    def watch(self, share: Share, sums: GradientSums) -> Iterator[Callable[[Tensor], None]]:
+    def watch(self, micro_batch: MicroBatch, sums: GradientSums) -> Iterator[Callable[[Tensor], None]]:
         squared_norms: dict[str, Tensor] = {}
 
         # A parameter's hook sees this pass's whole gradient, before it is accumulated, reduced or sharded.
         def record(name: str, gradient: Tensor | None) -> None:
-            if gradient is None:
+            if gradient is None or sums.failure is not None:
                 return
-            if name in squared_norms:
-                sums.failure = (
-                    f"`{name}` gets its gradient in parts, as a weight that is reused under reentrant checkpointing "
-                    "does (pass use_reentrant=False)"
-                )
-            squared_norms[name] = squared_norm(gradient)
-            if sums.needs_coordinates:
-                sums.add_squares(name, gradient.to_dense().unsqueeze(0), share.samples)
+            with sums.noting_failure():
+                if name in squared_norms:
+                    raise CannotMeasure(
+                        f"`{name}` gets its gradient in parts, as a weight that is reused under reentrant "
+                        "checkpointing does (pass use_reentrant=False)"
+                    )
+                squared_norms[name] = squared_norm(gradient)
+                if sums.needs_coordinates:
+                    sums.add_squares(name, gradient.to_dense().unsqueeze(0), micro_batch.samples)
 
         with _gradient_hooks(self.objective.model, record):
             yield ignore_loss
-        sums.add_norms(_total(list(squared_norms.values())), share.samples)
+        with sums.noting_failure():
+            sums.add_norms(self._total(squared_norms.values()), micro_batch.samples)
 
-    def measure(self, share: Share, sums: GradientSums) -> None:
-        part = self._own_pass(share)
-        sums.add_norms(_total([squared_norm(value) for value in part.values()]), share.samples)
+    def measure(self, micro_batch: MicroBatch, sums: GradientSums) -> None:
+        part = self._own_pass(micro_batch, keep)
+        sums.add_norms(self._total(map(squared_norm, part.values())), micro_batch.samples)
         for name, value in part.items():
             sums.add_gradient(name, value)
             if sums.needs_coordinates:
-                sums.add_squares(name, value.unsqueeze(0), share.samples)
+                sums.add_squares(name, value.unsqueeze(0), micro_batch.samples)
 
-    def _own_pass(self, share: Share) -> Gradient:
-        with self.repeating(share):
-            return gradient_of(
-                self.objective.model, lambda: share.weight * self.objective.loss(share.inputs, share.num_items)
-            )
+    def project(self, micro_batch: MicroBatch, gradient: Gradient, sums: GradientSums) -> None:
+        dots = self._own_pass(micro_batch, lambda name, value: _dot(value, gradient.get(name)))
+        sums.add_dots(self._total(dots.values()), micro_batch.samples)
 
-    def project(self, share: Share, gradient: Gradient, sums: GradientSums) -> None:
-        part = self._own_pass(share)
-        dots = [row_dots(value.unsqueeze(0), gradient[name])[0] for name, value in part.items() if name in gradient]
-        sums.add_dots(_total(dots), share.samples)
+    def against(self, other: MicroBatch, samples: int, scale: float) -> Statistics:
+        """
+        For a step of one batch, with the mean gradient g: the mean gradient h of `other` samples has independent noise,
+        so Var = b (‖g‖² − ⟨g, h⟩) is unbiased. Where the signal dwarfs the noise, that can come out negative, and
+        ‖g − h‖² / (1/b + 1/n) takes its place.
+        """
+        gradient = training_gradient(self.objective.model)
+        products = self._own_pass(
+            other, lambda name, value: torch.stack([_dot(value, gradient.get(name)), squared_norm(value)])
+        )
+        dot, other_norm_sq = total(products.values(), self.objective.devices[0], (2,)).tolist()
+        norm_sq = self._total(map(squared_norm, gradient.values())).item()
+        variance = samples * (norm_sq - dot)
+        if variance <= 0:
+            variance = max(norm_sq - 2 * dot + other_norm_sq, 0) / (1 / samples + 1 / other.samples)
+        return Statistics(variance * scale**2, norm_sq * scale**2)
+
+    def _own_pass(self, micro_batch: MicroBatch, reduce: Callable[[str, Tensor], Tensor]) -> Gradient:
+        loss = partial(self.weighted_loss, micro_batch)
+        with self.repeating(micro_batch):
+            return reduced_gradient(self.objective.model, loss, reduce, self.objective.devices)
+
+    def _total(self, terms: Iterable[Tensor]) -> Tensor:
+        return total(terms, self.objective.devices[0])
 
 
-def _total(terms: list[Tensor]) -> Tensor:
-    return torch.stack([term.to(terms[0].device) for term in terms]).sum() if terms else torch.zeros(())
+def _dot(value: Tensor, other: Tensor | None) -> Tensor:
+    return squared_norm(value.new_zeros(1)) if other is None else row_dots(value.unsqueeze(0), other)[0]
 
 
 @contextmanager

@@ -2,18 +2,26 @@
 
 from collections.abc import Callable
 
-from ..sizing.rules import Rule
+from ..data.collation import MicroBatch
+from ..sizing.options import Options
 from ..utils.collectives import Processes
-from ..utils.memory import is_out_of_memory, unless_it_fails
+from ..utils.errors import OUT_OF_MEMORY, CannotMeasure, describe
+from ..utils.memory import has_room
 from ..utils.messages import Messages
-from .base import CannotMeasure, Estimator, Objective, Share
+from ..utils.rng import RandomState
+from .base import Estimator, Objective, require_row_per_sample
+from .batch_norm import has_batch_norm
 from .func import FuncEstimator
+from .gradients import gradient_bytes
 from .layerwise import LayerwiseEstimator
-from .measurement import describe
 from .microbatch import MicrobatchEstimator
 
 # With this many micro-batches in a step, their gradients are a good estimate, and far cheaper than `func`.
-ENOUGH_MICRO_BATCHES = 8
+_ENOUGH_MICRO_BATCHES = 8
+# `auto` takes `func` only where its chunks of per-sample gradients are this small for each sample.
+_SMALL_GRADIENT_BYTES = 2**20
+# Where `func` goes row by row, the training gradient stands in for the rows' sum if it is this close.
+_SAME_GRADIENT = 0.02
 
 
 class EstimatorSelection:
@@ -21,103 +29,153 @@ class EstimatorSelection:
 
     def __init__(
         self,
-        requested: str,
-        rule: Rule,
+        options: Options,
         objective: Objective,
         processes: Processes,
         messages: Messages,
-        sharding: str | None,
+        engine: str | None,
         is_compiled: bool,
     ) -> None:
-        self._requested = requested
+        """`engine` names one that allows no passes but the training's: a sharded one, or nn.DataParallel."""
+        assert options.rule is not None
+        self.rule = options.rule
+        self._is_auto = options.estimator == "auto"
+        self._is_pinned = options.is_pinned
+        self._objective = objective
         self._processes = processes
         self._messages = messages
         self._layerwise = LayerwiseEstimator(objective, watches_training=not is_compiled)
         self._func = FuncEstimator(objective)
-        self._microbatch = MicrobatchEstimator(objective)
-        self.microbatch_apart = MicrobatchEstimator(objective, watches_training=False)
-        named = {estimator.name: estimator for estimator in (self._layerwise, self._func, self._microbatch)}
-        self._current: Estimator = named.get(requested, self._layerwise)
-        self._reason = "its self-check against one-at-a-time gradients passed" if requested == "auto" else "as asked"
+        self.microbatch = MicrobatchEstimator(objective)
+        named = {estimator.name: estimator for estimator in (self._layerwise, self._func, self.microbatch)}
+        self._current: Estimator = named.get(options.estimator, self._layerwise)
+        self._reason = "its self-check against one-at-a-time gradients passed" if self._is_auto else "as asked"
         self._announced: Estimator | None = None
-        self._has_tried_func = False
+        self._has_checked_func = False
         self.has_served = False
-        if sharding is not None:
-            self._serve_sharded(rule, sharding)
+        self.has_own_passes = engine in (None, "nn.DataParallel")
+        if engine is not None:
+            self._serve_by_micro_batches(options.estimator, engine)
 
-    def _serve_sharded(self, rule: Rule, sharding: str) -> None:
-        if self._requested not in ("auto", "microbatch"):
+    def _serve_by_micro_batches(self, requested: str, engine: str) -> None:
+        if requested not in ("auto", "microbatch"):
             raise ValueError(
-                f"`estimator`={self._requested!r} needs whole gradients, which {sharding} does not keep. "
+                f"`estimator`={requested!r} needs the whole model on one device, which {engine} does not keep. "
                 'Use estimator="microbatch" or "auto".'
             )
-        if rule.needs_inner_products or rule.needs_coordinates:
-            raise ValueError(f"The {rule} needs the whole gradient, which {sharding} does not keep. Use `eta` alone.")
-        self._current, self._reason = self._microbatch, f"the model is sharded by {sharding}"
+        if not self.has_own_passes and not self._is_norm_test:
+            raise ValueError(
+                f"The {self.rule} needs the whole gradient, which {engine} does not keep. Use `eta` alone."
+            )
+        self._current, self._reason = self.microbatch, f"the model runs under {engine}"
+
+    @property
+    def _is_norm_test(self) -> bool:
+        return not (self.rule.needs_inner_products or self.rule.needs_coordinates)
+
+    @property
+    def cost(self) -> int:
+        return self._current.cost + 2 * (not self._is_norm_test)
+
+    @property
+    def can_use_next_batch(self) -> bool:
+        return self._is_norm_test and self.has_own_passes
 
     def for_step(self, micro_batches: int) -> Estimator:
-        is_cheaper = self._current is self._func and micro_batches >= ENOUGH_MICRO_BATCHES
-        return self._microbatch if self._requested == "auto" and is_cheaper else self._current
+        is_cheaper = self._current is self._func and micro_batches >= _ENOUGH_MICRO_BATCHES
+        return self.microbatch if self._is_auto and is_cheaper else self._current
 
     def measures_micro_batches(self, micro_batches: int) -> bool:
-        return self.for_step(micro_batches) is self._microbatch
+        return self.for_step(micro_batches) is self.microbatch
 
-    def check(self, share: Share) -> None:
+    def check(self, micro_batch: MicroBatch) -> None:
         """Make sure, on a micro-batch of a coming step, that the current estimator can serve."""
-        if self._current is not self._microbatch:
-            self._require(share, share.require_rows_are_samples, otherwise=self._microbatch)
+        if self._current is not self.microbatch:
+            self._require(micro_batch, require_row_per_sample, lambda: self.microbatch)
         if self._current is self._layerwise:
-            self._require(share, lambda: self._layerwise.verify(share), otherwise=self._func)
-        if self._loss_couples_samples(share):
-            inexact = " func measures each sample alone, which leaves that out." * (self._current is self._func)
-            self._messages.warn(
-                "coupled",
-                "a batch's gradient is not the mean of its samples' own, as with class weights or an in-batch term. "
-                "A grown step therefore depends on how it is cut, as under gradient accumulation; "
-                f"`max_micro_batch_size` sets the size of a pass.{inexact}",
-            )
+            self._require(micro_batch, self._layerwise.verify, self._after_layerwise)
+        if self._current is self._func and not self._has_checked_func:
+            self._require(micro_batch, self._check_func, lambda: self.microbatch)
+            self._func.has_training_gradient = not self._processes.any(not self._func.has_training_gradient)
+            self._has_checked_func = not self._processes.any(micro_batch.samples < 2)
+        if self._is_auto and self._current is not self.microbatch and not self.fits(self._current):
+            self._move_on(self.microbatch, "its copies of the gradient would not fit in memory")
         if self._current is not self._announced:
             self._announced = self._current
-            also = ""
-            if self._current is self._func and self._requested == "auto":
-                also = f" Steps of {ENOUGH_MICRO_BATCHES} or more micro-batches use microbatch."
+            also = f" Steps of {_ENOUGH_MICRO_BATCHES} or more micro-batches use microbatch."
+            also *= self._current is self._func and self._is_auto
             self._messages.info(f"estimator {self._current.name} ({self._reason}).{also}")
 
-    def _loss_couples_samples(self, share: Share) -> bool:
-        if self._current is not self._func or self._has_tried_func or share.samples < 2:
-            return self._layerwise.found_uneven_weights
-        self._has_tried_func = True
-        with unless_it_fails():  # as it does for a model that computes no loss in evaluation mode
-            return not FuncEstimator(self._func.objective, vectorises=False).adds_up(share.for_checking())
-        return False
+    def fits(self, estimator: Estimator) -> bool:
+        """Call it before the step, when the step's own gradient is still to come."""
+        extra = +estimator.extra_bytes(self.rule.needs_coordinates)
+        if estimator.has_training_gradient and not self.rule.needs_coordinates:
+            return True
+        return not self._processes.any(not has_room(extra + gradient_bytes(self._objective.model)))
 
-    def _require(self, share: Share, check: Callable[[], None], otherwise: Estimator) -> None:
+    def _after_layerwise(self) -> Estimator:
+        is_small = gradient_bytes(self._objective.model).total() <= _SMALL_GRADIENT_BYTES
+        is_opaque = self._processes.any(self._layerwise.found_opaque_operation)
+        takes_func = self.has_own_passes and (self._is_pinned or (is_small and not is_opaque))
+        return self._func if takes_func else self.microbatch
+
+    def _check_func(self, micro_batch: MicroBatch) -> None:
+        objective, reference = self._objective, FuncEstimator(self._objective, vectorises=False)
+        rows = reference.rows_for_checking(micro_batch)
+        if not rows.samples:
+            return
+        if not reference.adds_up(rows):
+            problem = "a batch's gradient is not the sum of its samples' own, as with class weights or an in-batch term"
+            if self._is_auto:
+                raise CannotMeasure(problem)
+            self._messages.warn("coupled", f'{problem}. func measures each sample alone; use estimator="auto".')
+        elif gradient_bytes(objective.model).total() > _SMALL_GRADIENT_BYTES and not has_batch_norm(objective.model):
+            with objective.isolated():
+                before = RandomState(objective.devices)
+                reference.weighted_loss(rows)
+                is_random = not before.is_current()
+            self._func.has_training_gradient = not is_random and reference.sum_error(rows) < _SAME_GRADIENT
+
+    def _require(
+        self, micro_batch: MicroBatch, check: Callable[[MicroBatch], None], otherwise: Callable[[], Estimator]
+    ) -> None:
         failure = None
         try:
-            if share.samples:
-                check()
+            if micro_batch.samples:
+                check(micro_batch)
         except Exception as error:
-            if is_out_of_memory(error):
-                raise
             failure = describe(error)
         if not self._processes.any(failure is not None):
             return
-        failure = failure or "it failed on another process"
-        if self._requested != "auto":
-            raise self._refusal(self._current, failure, otherwise)
-        self._current, self._reason = otherwise, f"{self._current.name} cannot serve: {failure}"
+        failure = next(filter(None, self._processes.gather(failure)))
+        if self._is_auto:
+            self._move_on(self.microbatch if failure == OUT_OF_MEMORY else otherwise(), failure)
+        elif failure != OUT_OF_MEMORY and not self.has_served:
+            raise self._refusal(self._current, failure, otherwise())
 
-    def after_failure(self, estimator: Estimator, error: CannotMeasure) -> Estimator | None:
+    def _move_on(self, other: Estimator, reason: str) -> None:
+        self._current, self._reason = other, f"{self._current.name} cannot serve: {reason}"
+
+    def forbid_own_passes(self, reason: str) -> None:
+        """`Objective.loss` has turned out not to be what trains."""
+        self.has_own_passes = False
+        if self._is_auto and not self._current.watches_training:
+            self._move_on(self.microbatch, reason)
+
+    def after_failure(self, estimator: Estimator, reason: str) -> Estimator | None:
         """The estimator that measures this step instead; None if the test is skipped."""
-        if self._requested == "auto" and estimator is not self._func and self._current is not self._microbatch:
-            self._messages.warn("fallback", f"{estimator.name} could not measure a step ({error}). Using func there.")
+        is_shortage = reason == OUT_OF_MEMORY
+        if self._is_auto and estimator is self._layerwise and not is_shortage and self._after_layerwise() is self._func:
+            self._messages.warn("fallback", f"{estimator.name} could not measure a step ({reason}). Using func there.")
             return self._func
-        if self._requested != "auto" and not self.has_served:
-            other = self._func if isinstance(estimator, MicrobatchEstimator) else self._microbatch
-            raise self._refusal(estimator, str(error), other) from error
-        if estimator is self._func and self._requested == "auto":
-            self._current, self._reason = self._microbatch, f"func cannot serve: {error}"
-        self._messages.warn("skipped", f"{estimator.name} could not measure a step ({error}). Such tests are skipped.")
+        if not (self._is_auto or self.has_served or is_shortage):
+            other = self._func if isinstance(estimator, MicrobatchEstimator) else self.microbatch
+            raise self._refusal(estimator, reason, other)
+        if self._is_auto and self._current is not self.microbatch:
+            self._move_on(self.microbatch, reason)
+        self._messages.warn(
+            "skipped", f"{estimator.name} could not measure a step ({reason}). Such a step goes without its test."
+        )
         return None
 
     @staticmethod

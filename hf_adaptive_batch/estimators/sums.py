@@ -1,15 +1,17 @@
 """The small record that every estimator fills. It adds up across micro-batches and processes."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
 
 from ..sizing.rules import Statistics
 from ..utils.collectives import Processes
+from ..utils.errors import describe
 from ..utils.tensors import at_least_float32, widest_float
-
-Gradient = dict[str, Tensor]
+from .gradients import Gradient
 
 
 class GradientSums:
@@ -29,6 +31,14 @@ class GradientSums:
         self._norms, self._dots, self._dots_sq = torch.zeros(3, dtype=widest_float(device), device=device)
         self.squares: Gradient = {}  # Σ hₘ² / nₘ
         self.gradient: Gradient = {}  # Σ hₘ, from estimators that run a pass of their own
+
+    @contextmanager
+    def noting_failure(self) -> Iterator[None]:
+        """Whatever goes wrong in a test, a shortage of memory included, costs only that test."""
+        try:
+            yield
+        except Exception as error:
+            self.failure = self.failure or describe(error)
 
     def add_norms(self, squared_norms: Tensor, group_size: int = 1) -> None:
         self.groups += squared_norms.numel()
@@ -62,11 +72,11 @@ class GradientSums:
         return largest
 
     def statistics(
-        self, samples: int, local_norm_sq: Tensor, coordinate_ratio: Tensor | None, processes: Processes, unit: float
+        self, samples: int, local_norm_sq: Tensor, coordinate_ratio: Tensor | None, processes: Processes, scale: float
     ) -> tuple[Statistics, bool]:
         """
         Reduce over the processes and read the result back, once. `local_norm_sq` sums to ‖g‖² over the processes,
-        and `unit` turns the measured gradients into the optimizer's. The flag says whether the inner products
+        and `scale` turns the measured gradients into the optimizer's. The flag says whether the inner products
         averaged to ‖g‖², as they must.
         """
         ratio = torch.zeros_like(self._norms) if coordinate_ratio is None else coordinate_ratio / processes.count
@@ -80,9 +90,9 @@ class GradientSums:
         dot_variance = _positive_part(dots_sq - samples * mean_dot * mean_dot) / (groups - 1)
         tolerance = 0.02 * (norm_sq + math.sqrt(dots_sq) / samples)
         statistics = Statistics(
-            variance * unit**2,
-            norm_sq * unit**2,
-            dot_variance * unit**4 if has_dots else None,
+            variance * scale**2,
+            norm_sq * scale**2,
+            dot_variance * scale**4 if has_dots else None,
             None if coordinate_ratio is None else largest_ratio / (groups - 1),
         )
         return statistics, not (has_dots and abs(mean_dot - norm_sq) > tolerance)

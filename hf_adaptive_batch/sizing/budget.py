@@ -10,6 +10,10 @@ def ceil_div(numerator: int, denominator: int) -> int:
     return -(-numerator // denominator)
 
 
+def round_up(size: int, multiple: int) -> int:
+    return ceil_div(size, multiple) * multiple
+
+
 @dataclass(frozen=True)
 class Cursor:
     """Where the next step starts."""
@@ -33,6 +37,18 @@ class Budget:
     epochs: float | None = None
     max_samples: int | None = None
     max_steps: int | None = None
+    counts_first_batches: bool = False  # `steps_as_samples`: positions fall exactly where the stock run's steps end
+
+    @classmethod
+    def of_first_batches(
+        cls, first_batch_size: int, epoch_length: int | None, steps: int, max_samples: int | None
+    ) -> "Budget":
+        """The samples that the stock run sees in `steps`."""
+        samples = steps * first_batch_size
+        if epoch_length is not None:
+            epochs, rest = divmod(steps, ceil_div(epoch_length, first_batch_size))
+            samples = epochs * epoch_length + rest * first_batch_size
+        return cls(first_batch_size, epoch_length, None, min(samples, max_samples or samples), None, True)
 
     @cached_property
     def samples(self) -> int | None:
@@ -47,10 +63,10 @@ class Budget:
         """The steps that the run takes if the batch never changes."""
         if self.epochs is not None and self.epoch_length is not None:
             return math.ceil(self.epochs * ceil_div(self.epoch_length, self.first_batch_size))
-        by_samples = None if self.max_samples is None else self._stock_steps_for(self.max_samples)
+        by_samples = None if self.max_samples is None else self.stock_steps_for(self.max_samples)
         return min(steps for steps in (by_samples, self.max_steps) if steps is not None)
 
-    def _stock_steps_for(self, samples: int) -> int:
+    def stock_steps_for(self, samples: int) -> int:
         if self.epoch_length is None:
             return ceil_div(samples, self.first_batch_size)
         epochs, rest = divmod(samples, self.epoch_length)
@@ -62,7 +78,7 @@ class Budget:
         if self.samples is not None and resized:
             limits.append(ceil_div(self.samples - cursor.samples_seen, batch_size))
         elif self.max_samples is not None:
-            rest = self._stock_steps_for(self.max_samples) - self._stock_steps_for(cursor.samples_seen)
+            rest = self.stock_steps_for(self.max_samples) - self.stock_steps_for(cursor.samples_seen)
             limits.append(max(rest, int(cursor.samples_seen < self.max_samples)))
         elif self.epochs is not None:
             limits.append(self.stock_steps - cursor.step)
@@ -92,9 +108,12 @@ class Budget:
         return Cursor(cursor.step + 1, cursor.samples_seen + size, cursor.epoch + epochs, offset)
 
     def position(self, cursor: Cursor, resized: bool) -> float:
-        """The step of the stock run that has spent the same share of the budget."""
+        """The step of the stock run that has spent the same part of the budget."""
         if not resized:
             return cursor.step
+        if self.counts_first_batches and self.samples is not None and cursor.samples_seen < self.samples:
+            rest = cursor.samples_seen % (self.epoch_length or self.samples)
+            return self.stock_steps_for(cursor.samples_seen - rest) + rest / self.first_batch_size
         by_samples = 0 if self.samples is None else cursor.samples_seen * self.stock_steps / self.samples
         by_steps = 0 if self.max_steps is None else cursor.step * self.stock_steps / self.max_steps
         return min(max(by_samples, by_steps), self.stock_steps)

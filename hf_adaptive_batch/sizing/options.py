@@ -1,16 +1,28 @@
-"""The options, validated in one place for the callback's keywords and the `adaptive_*` arguments."""
+"""The options. The `adaptive_*` arguments and the command line's flags are made from this one declaration."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
-from .parsing import choice, flag, is_unset, positive_number, whole_number
+from .parsing import choice, flag, is_off, is_unset, positive_number, whole_number
 from .rules import CoordinatewiseTest, InnerProductTest, NormTest, Rule
 from .schedule import parse_schedule
 
 DEFAULT_ETA = 0.1
+DEFAULT_NOISE_CAP = 1.5
 ARGUMENT_PREFIX = "adaptive_"
+
+# How a value is parsed, and its type in `TrainingArguments`. With `str` there, the command line takes 6e6 and 100K.
+_NUMBER = (positive_number, float | None)
+_COUNT = (whole_number, int | str | None)
+_FLAG = (flag, bool)
+_ESTIMATOR = (partial(choice, choices=("auto", "func", "layerwise", "microbatch")), str)
+_SCHEDULE = (parse_schedule, dict | str | None)
+
+
+def _noise_cap(name: str, value: Any) -> float | bool:
+    return False if is_off(value) else positive_number(name, value)
 
 
 def _lr_scaling(name: str, value: Any) -> str:
@@ -18,38 +30,32 @@ def _lr_scaling(name: str, value: Any) -> str:
     return choice(name, "none" if value is False else value, ("auto", "none", "sqrt", "linear"))
 
 
-_PARSERS: dict[str, Callable[[str, Any], Any]] = {
-    "eta": positive_number,
-    "theta": positive_number,
-    "nu": positive_number,
-    "coordinatewise": flag,
-    "max_batch_size": whole_number,
-    "max_micro_batch_size": whole_number,
-    "test_every": whole_number,
-    "max_samples": whole_number,
-    "estimator": partial(choice, choices=("auto", "func", "layerwise", "microbatch")),
-    "lr_scaling": _lr_scaling,
-    "schedule": parse_schedule,
-    "monitor_only": flag,
-}
-# Each rule's leading option, and the options that belong to it.
-_RULE_OPTIONS = {"eta": ("eta", "coordinatewise"), "theta": ("theta", "nu"), "schedule": ("schedule",)}
+def _option(kind: tuple[Callable[[str, Any], Any], Any], description: str, default: Any = None) -> Any:
+    return field(default=default, metadata={"parse": kind[0], "type": kind[1], "help": description})
 
 
 @dataclass(frozen=True)
 class Options:
-    eta: float | None = None
-    theta: float | None = None
-    nu: float | None = None
-    coordinatewise: bool = False
-    max_batch_size: int | None = None
-    max_micro_batch_size: int | None = None
-    test_every: int | None = None
-    max_samples: int | None = None
-    estimator: str = "auto"
-    lr_scaling: str = "auto"
-    schedule: Callable[[int], Any] | None = None
-    monitor_only: bool = False
+    eta: float | None = _option(_NUMBER, "Constant of the norm test. 0.1 where no other rule is given.")
+    theta: float | None = _option(_NUMBER, "Constant of the inner product test.")
+    nu: float | None = _option(_NUMBER, "With theta: constant of the augmented inner product test.")
+    coordinatewise: bool = _option(_FLAG, "With eta: run the norm test on each coordinate.", False)
+    noise_cap: float | None = _option(
+        (_noise_cap, float | str | None), "Grow to at most this multiple of the measured noise scale, or 'off'."
+    )
+    max_batch_size: int | None = _option(_COUNT, "Cap on the global batch, in samples per optimizer step.")
+    max_micro_batch_size: int | None = _option(_COUNT, "Most samples in one forward pass on one device.")
+    test_every: int | None = _option(_COUNT, "Optimizer steps between tests.")
+    max_samples: int | None = _option(_COUNT, "The run's budget in samples, in place of num_train_epochs.")
+    steps_as_samples: bool = _option(
+        _FLAG, "Count max_steps, logging_steps, eval_steps and save_steps in first batches.", False
+    )
+    estimator: str = _option(_ESTIMATOR, "auto, func, layerwise or microbatch.", "auto")
+    lr_scaling: str = _option((_lr_scaling, str), "How the optimizer follows: auto, none, sqrt or linear.", "auto")
+    schedule: Callable[[int], Any] | None = _option(
+        _SCHEDULE, "A fixed schedule in place of a test, such as '0:32 100K:128'."
+    )
+    monitor_only: bool = _option(_FLAG, "Measure and log, but never resize.", False)
 
     def __post_init__(self) -> None:
         if self.nu is not None and self.theta is None:
@@ -58,6 +64,8 @@ class Options:
             raise ValueError("`coordinatewise`=True is a form of the norm test. Use it with `eta`, or remove it.")
         if self.monitor_only and self.schedule is not None:
             raise ValueError(f"`monitor_only`=True never resizes, but `schedule`={self.schedule} does. Remove one.")
+        if self.noise_cap and self.schedule is not None:
+            raise ValueError(f"`noise_cap`={self.noise_cap} needs tests, and a `schedule` runs none. Remove one.")
 
     @property
     def rule(self) -> Rule | None:
@@ -69,11 +77,36 @@ class Options:
         eta = DEFAULT_ETA if self.eta is None else self.eta
         return CoordinatewiseTest(eta) if self.coordinatewise else NormTest(eta)
 
+    @property
+    def noise_multiple(self) -> float | None:
+        """`noise_cap` with its default; None where it is off."""
+        if self.schedule is not None or self.monitor_only:
+            return None
+        if self.noise_cap is None and self.max_batch_size is None:
+            return DEFAULT_NOISE_CAP
+        return self.noise_cap or None
+
+    @property
+    def is_pinned(self) -> bool:
+        """Whether the run names its scaling and its cap or schedule. Such a run keeps its results across releases."""
+        has_limit = self.max_batch_size is not None or self.schedule is not None
+        return self.lr_scaling != "auto" and has_limit and not self.noise_cap
+
+    @property
+    def wants_exact_sizes(self) -> bool:
+        """Otherwise the sizes are the library's to choose, and are multiples of the device batch."""
+        return self.is_pinned or self.schedule is not None
+
+
+OPTIONS = {option.name: option for option in fields(Options)}
+# Each rule's leading option, and the options that belong to it.
+_RULE_OPTIONS = {"eta": ("eta", "coordinatewise"), "theta": ("theta", "nu"), "schedule": ("schedule",)}
+
 
 def parse_options(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Convert and check the options that are set. `prefix` is how the user spelled their names."""
     parsed = {
-        name: _PARSERS[name](prefix + name, value)
+        name: OPTIONS[name].metadata["parse"](prefix + name, value)
         for name, value in values.items()
         if not (value is None if name == "lr_scaling" else is_unset(value))
     }
@@ -84,7 +117,7 @@ def parse_options(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]
 
 
 def read_arguments(args: Any) -> dict[str, Any]:
-    return parse_options({name: getattr(args, ARGUMENT_PREFIX + name, None) for name in _PARSERS}, ARGUMENT_PREFIX)
+    return parse_options({name: getattr(args, ARGUMENT_PREFIX + name, None) for name in OPTIONS}, ARGUMENT_PREFIX)
 
 
 def resolve_options(keywords: Mapping[str, Any], args: Any) -> Options:
@@ -92,5 +125,6 @@ def resolve_options(keywords: Mapping[str, Any], args: Any) -> Options:
     values = read_arguments(args)
     if any(rule in keywords for rule in _RULE_OPTIONS):
         replaced = [name for rule, names in _RULE_OPTIONS.items() if rule not in keywords for name in names]
+        replaced += ["noise_cap"] * ("schedule" in keywords)
         values = {name: value for name, value in values.items() if name not in replaced}
     return Options(**{**values, **keywords})

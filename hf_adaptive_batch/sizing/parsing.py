@@ -15,6 +15,14 @@ def is_unset(value: Any) -> bool:
     return value is None or (isinstance(value, str) and value.strip().lower() in ("", "none", "null", "~"))
 
 
+def is_off(value: Any) -> bool:
+    return str(value).strip().lower() in ("false", "no", "off")
+
+
+def is_flag_value(text: str) -> bool:
+    return text.strip().lower() in _TRUE + _FALSE
+
+
 def positive_number(name: str, value: Any) -> float:
     try:
         number = math.nan if isinstance(value, bool) else float(value)
@@ -42,7 +50,7 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
 
 def flag(name: str, value: Any) -> bool:
     text = str(value).strip().lower()
-    if text not in _TRUE + _FALSE:
+    if not is_flag_value(text):
         raise ValueError(f"`{name}` must be true or false, but is {value!r}.")
     return text in _TRUE
 

@@ -1,217 +1,127 @@
-"""The decisions of Algorithm 1: when to test, how far to grow, and how the learning rate follows."""
+"""Algorithm 1 of the paper, under a cap: when to test, and how far to grow."""
 
 import math
-from typing import Any
 
-from ..utils.messages import Messages
-from .budget import Budget, Cursor
+from .budget import Budget, Cursor, round_up
 from .cadence import Cadence
-from .noise_scale import smoothed_noise_scale
+from .caps import Caps
+from .noise import monitored_noise_scale, shown_noise_scale
 from .options import Options
 from .parsing import whole_number
-from .rules import Statistics, next_batch_size, ratio
+from .report import Report
+from .rules import Statistics, next_batch_size
+from .scaling import Scaling
 from .state import RunState
-
-# The default cap is ⌈this × √(share of the budget spent)⌉ first batches.
-DEFAULT_GROWTH = 5.5
-# The default cap leaves a run at least this many steps.
-MIN_STEPS = 200
-MAX_AUTO_LR_GAIN = 4.0
-FEW_STEPS = 100
 
 
 class BatchPolicy:
-    """Owns the batch size in `state`."""
+    """Owns the batch size and the history of tests. `multiple` is always what a new size must be a multiple of."""
 
-    def __init__(self, options: Options, budget: Budget, cadence: Cadence, state: RunState, messages: Messages) -> None:
-        self.options = options
-        self.rule = options.rule
-        self.budget = budget
-        self.cadence = cadence
-        self.state = state
-        self.messages = messages
-        self.lr_scaling = options.lr_scaling
-        self.cap = self._choose_cap()
+    def __init__(
+        self, options: Options, budget: Budget, cadence: Cadence, state: RunState, scaling: Scaling, report: Report
+    ) -> None:
+        self._options = options
+        self._rule = options.rule
+        self._budget = budget
+        self._cadence = cadence
+        self._state = state
+        self._scaling = scaling
+        self._report = report
+        self._caps = Caps(options, budget, cadence, state)
 
-    def _choose_cap(self) -> int:
-        first, cap = self.state.first_batch_size, self.options.max_batch_size
-        if cap is not None and cap < first and self.rule is not None:
-            raise ValueError(
-                f"`max_batch_size`={cap} is below the first batch of {first} samples (per_device_train_batch_size × "
-                f"gradient_accumulation_steps × processes). Raise it to at least {first}, or start smaller."
-            )
-        if self._cap_rises:
-            cap = self._default_cap(share_spent=1)
-        limits = [limit for limit in (cap, self.state.epoch_length, self.state.dataset_length) if limit is not None]
-        return min(limits, default=2**53)
+    def tests(self, start: Cursor, end: Cursor, cost: int, multiple: int) -> bool:
+        """Whether the step between the two cursors is tested, if a test adds `cost` steps' worth of work."""
+        options, state = self._options, self._state
+        cap = self._caps.ceiling
+        if options.noise_multiple is None:
+            cap = self._caps.by_length_of_run(self._budget.position(end, resized=True), keeps_noise_scale=False)
+        if self._rule is None or (state.batch_size >= cap.size - cap.size % multiple and not options.monitor_only):
+            return False
+        positions = self._budget.position(start, state.resized), self._budget.position(end, state.resized)
+        if options.noise_multiple is None or options.test_every is not None:
+            return self._cadence.is_due(end.step, *positions)
+        sizes = state.first_batch_size, state.batch_size
+        return self._cadence.is_test_due(end.step, positions, end.samples_seen, sizes, cost)
+
+    def after_test(self, statistics: Statistics, multiple: int, cap_multiple: int) -> None:
+        """The next size is min(cap, max(b, ⌈T⌉)). A `max_batch_size` need only be a multiple of `cap_multiple`."""
+        assert self._rule is not None
+        if not statistics.is_finite:
+            self._report.not_finite()
+            return
+        state, threshold = self._state, self._rule.threshold(statistics)
+        # JSON has no infinity, so a test that no size can pass asks for the cap.
+        required = math.ceil(threshold) if threshold < 2**63 else self.largest_size
+        noise_scale = self._record(statistics, required)
+        cap = self._caps.after_test(state.cursor, noise_scale, self._scaling.keeps_noise_scale)
+        room = cap.size - cap.size % (cap_multiple if cap.size == self._options.max_batch_size else multiple)
+        room = state.batch_size if self._options.monitor_only else max(room, state.batch_size)
+        wanted = round_up(required, multiple) if required > state.batch_size else required
+        size = state.history[-1]["next_batch_size"] = next_batch_size(state.batch_size, wanted, room)
+        self._resize(size, f"the test asks for {required:,}" + f"; held by {cap.name}" * (size < required), noise_scale)
+
+    def _record(self, statistics: Statistics, required: int) -> float | None:
+        """Add a test to the history, and return the noise scale that the tests have shown by now."""
+        state, figures = self._state, statistics.log_row() | {"required_batch_size": required}
+        record = {"step": state.cursor.step, "samples_seen": state.samples_seen, "batch_size": state.last_step_size}
+        tests = [*state.history, record | figures]
+        noise_scale = shown_noise_scale(tests)
+        if self._options.monitor_only:
+            figures["grad_noise_scale"] = monitored_noise_scale(tests)
+        if self._options.noise_multiple is not None:
+            figures["smoothed_noise_scale"] = noise_scale
+        state.unlogged = {key: value for key, value in figures.items() if value is not None and math.isfinite(value)}
+        state.history.append(record | {"next_batch_size": state.batch_size} | state.unlogged)
+        return noise_scale
+
+    def take_unlogged(self) -> dict[str, float]:
+        figures, self._state.unlogged = self._state.unlogged, {}
+        return figures
+
+    def begin(self, multiple: int) -> None:
+        state, cap = self._state, self._options.max_batch_size
+        self._report.start(self._scaling, self._caps, self.largest_size)
+        if state.resized and cap is not None and state.batch_size > self._caps.ceiling.size:
+            self._resize(self._caps.ceiling.size, "the cap is below the checkpoint's batch size")
+        self.follow_schedule(multiple)
+
+    def follow_schedule(self, multiple: int) -> None:
+        schedule, seen = self._options.schedule, self._state.samples_seen
+        if schedule is not None and (size := schedule(seen)) is not None:
+            self._resize(self._fit(whole_number(f"schedule({seen})", size), multiple), "as scheduled")
+
+    def grow_for_test(self, size: int, what: str) -> None:
+        """A step that is a single sample, or a single batch that cannot be split, has no variance."""
+        if self._options.monitor_only or size > max(self.largest_size, 2):
+            self._report.no_variance(what)
+        else:
+            self._resize(size, f"a step of one {what} has no variance, so a test needs two")
+
+    def round_to_whole_batches(self, multiple: int) -> None:
+        state = self._state
+        if state.resized and state.batch_size % multiple:
+            self._resize(self._fit(state.batch_size, multiple), "a step takes whole batches")
+            if state.history and state.history[-1]["step"] == state.cursor.step:
+                state.history[-1]["next_batch_size"] = state.batch_size
+
+    def stop_growing(self) -> None:
+        self._state.lacks_memory_to_grow = True
+        self._resize(min(self._state.first_batch_size, self._state.batch_size), "no larger step fits in memory")
 
     @property
-    def _cap_rises(self) -> bool:
-        return self.options.max_batch_size is None and self.rule is not None
+    def largest_size(self) -> int:
+        return self._caps.by_length_of_run(self._budget.stock_steps, self._scaling.keeps_noise_scale).size
 
-    def _default_cap(self, share_spent: float) -> int:
-        """Early steps gain most from being many, so the cap starts at the first batch. See docs/tuning.md."""
-        growth = DEFAULT_GROWTH
-        if self.budget.samples is not None:
-            growth = min(growth, self.budget.stock_steps // MIN_STEPS)
-        return max(self.state.first_batch_size * max(math.ceil(growth * math.sqrt(share_spent)), 1), 2)
+    def _fit(self, size: int, multiple: int) -> int:
+        ceiling = self._caps.ceiling.size
+        return min(round_up(size, multiple), max(ceiling - ceiling % multiple, multiple))
 
-    def cap_at(self, cursor: Cursor) -> int:
-        if not self._cap_rises:
-            return self.cap
-        return min(self.cap, self._default_cap(self.budget.position(cursor, resized=True) / self.budget.stock_steps))
-
-    def begin(self, optimizer_has_constant_step_size: bool) -> None:
-        if self.lr_scaling == "auto" and optimizer_has_constant_step_size:
-            self.lr_scaling = "none"
-        self.messages.info(self._describe())
-        self._warn_if_idle()
-        if self.state.resized and self.state.batch_size > self.cap and self.options.max_batch_size is not None:
-            self._resize(self.cap, "the cap is below the checkpoint's batch size")
-        self._follow_schedule()
-
-    def tests(self, start: Cursor, end: Cursor) -> bool:
-        """Whether the step between the two cursors is tested."""
-        if self.rule is None or (self.state.batch_size >= self.cap_at(end) and not self.options.monitor_only):
-            return False
-        before, after = (self.budget.position(cursor, self.state.resized) for cursor in (start, end))
-        return self.cadence.is_due(end.step, before, after)
-
-    def after_step(self, tested: bool, statistics: Statistics | None) -> None:
-        """Choose the next step's size. `statistics` is None where the step could not be measured."""
-        self._follow_schedule()
-        if not tested:
-            return
-        if self.state.batch_size == 1 and self.options.monitor_only:
-            self.messages.warn("one sample", "a step of one sample has no variance to monitor. Use a larger batch.")
-        elif self.state.batch_size == 1:
-            self._resize(2, "a step of one sample has no variance, so a test needs two")
-        elif statistics is not None and not statistics.is_finite:
-            self.messages.warn(
-                "non-finite",
-                f"the gradient statistics of step {self.state.cursor.step} are not finite. Such tests are skipped, "
-                "and the batch size stays as it is.",
-            )
-        elif statistics is not None:
-            self._apply_test(statistics)
-
-    def _apply_test(self, statistics: Statistics) -> None:
-        assert self.rule is not None
-        state, threshold = self.state, self.rule.threshold(statistics)
-        cap = state.batch_size if self.options.monitor_only else self.cap_at(state.cursor)
-        size = next_batch_size(state.batch_size, threshold, cap)
-        record: dict[str, Any] = {
-            "step": state.cursor.step,
-            "samples_seen": state.cursor.samples_seen,
-            "batch_size": state.last_step_size,
-            "next_batch_size": size,
-        }
-        figures = {
-            "grad_variance": statistics.variance,
-            "grad_norm_sq": statistics.norm_sq,
-            "grad_noise_scale": ratio(statistics.variance, statistics.norm_sq),
-            # JSON has no infinity, so a test that no size can pass asks for the cap.
-            "required_batch_size": math.ceil(threshold) if threshold < 2**63 else self.cap,
-            "grad_inner_product_variance": statistics.inner_product_variance,
-            "grad_orthogonal_variance": statistics.orthogonal_variance,
-        }
-        if self.options.monitor_only:
-            figures["grad_noise_scale"] = smoothed_noise_scale([*state.history, record | figures])
-        state.unlogged = {key: value for key, value in figures.items() if value is not None and math.isfinite(value)}
-        state.history.append(record | state.unlogged)
-        self._resize(size, f"the test asks for {state.unlogged['required_batch_size']:,}")
-
-    def _follow_schedule(self) -> None:
-        if self.options.schedule is None:
-            return
-        seen = self.state.cursor.samples_seen
-        size = self.options.schedule(seen)
-        if size is not None:
-            self._resize(min(whole_number(f"schedule({seen})", size), self.cap), "as scheduled")
-
-    def _resize(self, size: int, reason: str) -> None:
-        state, cursor, before = self.state, self.state.cursor, self.state.batch_size
+    def _resize(self, size: int, reason: str, noise_scale: float | None = None) -> None:
+        state, before = self._state, self._state.batch_size
         if size == before:
             return
-        is_over = not self.budget.steps_left(cursor, before, state.resized)
+        goes_on = self._budget.steps_left(state.cursor, before, state.resized) > 0
         state.batch_size, state.resized = size, True
-        state.resizes.append([cursor.step, cursor.samples_seen, size])
-        if is_over:
-            return
-        gain = "" if self.lr_scaling == "none" else f"; learning rate ×{self.lr_gain:.3g}"
-        self.messages.info(f"after step {cursor.step:,}, batch size {before:,} → {size:,} ({reason}){gain}.")
-        steps = cursor.step + self.budget.steps_left(cursor, size, resized=True)
-        if steps < min(FEW_STEPS, self.budget.stock_steps / 2):
-            self.messages.warn(
-                "few steps",
-                f"at batch size {size:,} this run has only {steps} optimizer steps in all, where a constant batch has "
-                f"{self.budget.stock_steps:,}. So few steps may train poorly: lower `max_batch_size`, or train longer.",
-            )
-
-    @property
-    def lr_gain(self) -> float:
-        """The factor on the scheduled learning rate at the current batch size."""
-        first = self.state.first_batch_size
-        growth = self.state.batch_size / min(first, self.state.epoch_length or first)  # no step exceeds an epoch
-        if self.lr_scaling == "auto":
-            return min(math.sqrt(growth), MAX_AUTO_LR_GAIN)
-        return {"none": 1.0, "sqrt": math.sqrt(growth), "linear": growth}[self.lr_scaling]
-
-    def _describe(self) -> str:
-        first = f"first batch {self.state.first_batch_size:,}"
-        scaling = {
-            "auto": f"learning rate × √growth, at most ×{MAX_AUTO_LR_GAIN:g}",
-            "none": "learning rate not scaled",
-            "sqrt": "learning rate × √growth",
-            "linear": "learning rate × growth",
-        }[self.lr_scaling]
-        if self.rule is None:
-            return f"fixed schedule {self.options.schedule}; {first}; {scaling} (`lr_scaling`)."
-        interval = self.cadence.interval
-        every = "step" if interval == 1 else f"{interval:,} steps"
-        if self.cadence.follows_budget:
-            every = f"{interval / self.budget.stock_steps:.1%} of the run"
-        tests = f"{self.rule} every {every} (`test_every`)"
-        if self.options.monitor_only:
-            return f"monitoring only, with the {tests}; the batch stays at {self.state.batch_size:,}."
-        rising = "rising over the run to " if self._cap_rises and self.cap > self.state.first_batch_size else ""
-        cost = " `max_steps` fixes the steps, so a larger batch makes this run longer." * (self.budget.samples is None)
-        return f"{tests}; {first}; cap {rising}{self.cap:,} (`max_batch_size`); {scaling} (`lr_scaling`).{cost}"
-
-    def _warn_if_idle(self) -> None:
-        if self.rule is None or self.state.resized:
-            return
-        steps = self.budget.stock_steps
-        if self.cadence.interval > steps and not self.cadence.includes_first_step:
-            self.messages.warn(
-                "no test",
-                f"no test will run, so the batch will not grow: tests come every {self.cadence.interval:,} steps, and "
-                f"this run has {steps:,}. Set `test_every` or lower `logging_steps`.",
-            )
-        elif self.cap <= self.state.batch_size and not self.options.monitor_only:
-            self.messages.warn(
-                "no test",
-                f"no test will run, because the first batch is already at the cap of {self.cap:,}. The default cap "
-                f"leaves a run at least {MIN_STEPS} steps, and no cap exceeds the data set. Set `max_batch_size`, or "
-                "start from a smaller batch.",
-            )
-
-    def summarise(self) -> None:
-        state, cursor = self.state, self.state.cursor
-        done = f"{cursor.step:,} steps on {cursor.samples_seen:,} samples, with {len(state.history):,} tests"
-        if state.resized:
-            stock = math.ceil(cursor.samples_seen / state.first_batch_size)
-            self.messages.info(
-                f"{done}. The batch went from {state.first_batch_size:,} to {state.batch_size:,}; a constant batch "
-                f"takes about {stock:,} steps for as many samples."
-            )
-        elif self.options.monitor_only and state.history:
-            noise = smoothed_noise_scale(state.history)
-            advice = (
-                "The gradient was too noisy to measure its noise scale, which suggests a batch size well above"
-                if noise is None
-                else f"The gradient noise scale suggests a batch size of about {max(round(noise), 1):,}, against"
-            )
-            self.messages.info(f"{done}. {advice} this run's {state.batch_size:,}.")
-        else:
-            self.messages.info(f"{done}. The batch stayed at {state.batch_size:,}.")
+        state.resizes.append([state.cursor.step, state.samples_seen, size])
+        if goes_on:
+            self._report.resize(before, reason, self._scaling, noise_scale)

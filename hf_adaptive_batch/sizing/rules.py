@@ -22,6 +22,15 @@ class Statistics:
         along = self.inner_product_variance / self.norm_sq if self.norm_sq else 0.0
         return max(self.variance - along, 0.0)
 
+    def log_row(self) -> dict[str, float | None]:
+        return {
+            "grad_variance": self.variance,
+            "grad_norm_sq": self.norm_sq,
+            "grad_noise_scale": ratio(self.variance, self.norm_sq),
+            "grad_inner_product_variance": self.inner_product_variance,
+            "grad_orthogonal_variance": self.orthogonal_variance,
+        }
+
     @property
     def is_finite(self) -> bool:
         *sums, coordinate_ratio = (value or 0.0 for value in astuple(self))

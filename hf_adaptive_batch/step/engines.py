@@ -1,4 +1,4 @@
-"""How gradients are accumulated and combined: plainly or by DDP, by FSDP2, or by DeepSpeed."""
+"""How gradients are accumulated and combined: plainly, by DDP, nn.DataParallel, FSDP2 or DeepSpeed."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -9,16 +9,17 @@ from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor
 from transformers import Trainer
 
-from ..estimators.base import CannotMeasure
-from ..estimators.measurement import total_squared_norm
 from ..utils.collectives import Processes
-from ..utils.tensors import widest_float
+from ..utils.errors import CannotMeasure
+from ..utils.internals.accelerate import set_sync_gradients
+from ..utils.tensors import squared_norm, total, widest_float
 
 
 class Engine:
     """One process, or DDP. Every engine averages the processes' gradients."""
 
-    sharding: str | None = None
+    name: str | None = None  # of an engine under which a pass cannot be followed sample by sample
+    is_sharded = False
     # Such an engine leaves no moment at which the accumulated gradient could be rescaled.
     steps_in_backward = False
 
@@ -27,8 +28,16 @@ class Engine:
         self.processes = processes
 
     @property
-    def model_for_probes(self) -> nn.Module:
+    def model_for_checks(self) -> nn.Module:
         return self.trainer.model
+
+    def devices(self) -> list[torch.device]:
+        """All that hold parameters or run a part of a pass, with the Trainer's own first."""
+        wrapper = self.trainer.model_wrapped
+        ids = wrapper.device_ids if isinstance(wrapper, nn.DataParallel) else []
+        own = torch.empty(0, device=self.processes.device).device  # with its index
+        found = [own, *(torch.device(own.type, index) for index in ids), *(p.device for p in wrapper.parameters())]
+        return [device for device in dict.fromkeys(found) if device.type != "meta"]
 
     def loss_scale(self) -> float:
         scaler = self.trainer.accelerator.scaler
@@ -40,9 +49,9 @@ class Engine:
     @contextmanager
     def micro_step(self, is_last: bool) -> Iterator[None]:
         accelerator = self.trainer.accelerator
-        accelerator.gradient_state._set_sync_gradients(is_last)
+        set_sync_gradients(accelerator, is_last)
         # A sharded engine reduces every micro-batch: deferring that would keep whole gradients on each process.
-        defers = not is_last and self.sharding is None and self.processes.count > 1
+        defers = not is_last and not self.is_sharded and self.processes.count > 1
         with accelerator.no_sync(self.trainer.model_wrapped) if defers else nullcontext():
             yield
 
@@ -56,14 +65,25 @@ class Engine:
 
     def local_norm_sq(self, loss_scale: float) -> Tensor:
         """This process's part of the accumulated gradient's ‖g‖², loss scale included."""
-        return total_squared_norm(self.gradients(), self.processes.device) / self.processes.count
+        return total(map(squared_norm, self.gradients()), self.processes.device) / self.processes.count
+
+
+class DataParallelEngine(Engine):
+    """Several GPUs in one process. A device batch fits only when it is spread over all of them."""
+
+    name = "nn.DataParallel"
+
+    @property
+    def model_for_checks(self) -> nn.Module:
+        return self.trainer.model_wrapped
 
 
 class FullyShardedEngine(Engine):
-    sharding = "FSDP2"
+    name = "FSDP2"
+    is_sharded = True
 
     def local_norm_sq(self, loss_scale: float) -> Tensor:
-        total = total_squared_norm([], self.processes.device)
+        parts = []
         for gradient in self.gradients():
             copies, local = self.processes.count, gradient
             if isinstance(gradient, DTensor):
@@ -71,18 +91,19 @@ class FullyShardedEngine(Engine):
                 for axis, placement in enumerate(gradient.placements):
                     copies //= 1 if placement.is_replicate() else gradient.device_mesh.size(axis)
             if local.numel():
-                total += total_squared_norm([local], total.device) / copies
-        return total
+                parts.append(squared_norm(local) / copies)
+        return total(parts, self.processes.device)
 
 
 class DeepSpeedEngine(Engine):
     """accelerate tells the engine which backward pass ends a step, so its own accumulation count is never used."""
 
-    sharding = "DeepSpeed"
+    name = "DeepSpeed"
+    is_sharded = True
     steps_in_backward = True
 
     @property
-    def model_for_probes(self) -> nn.Module:
+    def model_for_checks(self) -> nn.Module:
         return self.trainer.model_wrapped
 
     def loss_scale(self) -> float:
@@ -112,15 +133,6 @@ def engine_of(trainer: Trainer, processes: Processes) -> Engine:
         return DeepSpeedEngine(trainer, processes)
     if any(isinstance(module, FSDPModule) for module in trainer.model.modules()):
         return FullyShardedEngine(trainer, processes)
+    if isinstance(trainer.model_wrapped, nn.DataParallel):
+        return DataParallelEngine(trainer, processes)
     return Engine(trainer, processes)
-
-
-def is_compiled(model: nn.Module) -> bool:
-    return any(
-        hasattr(module, "_orig_mod") or module._compiled_call_impl is not None or _is_compiled_function(module.forward)
-        for module in model.modules()
-    )
-
-
-def _is_compiled_function(function: object) -> bool:
-    return hasattr(function, "_torchdynamo_orig_callable") and not getattr(function, "_torchdynamo_disable", False)

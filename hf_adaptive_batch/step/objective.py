@@ -9,51 +9,92 @@ import torch
 from torch import Tensor, nn
 from transformers import Trainer
 
+from ..data.collation import MicroBatch
+from ..sizing.state import RunState
+from ..utils.internals import trl
+from ..utils.internals.torch import is_compiled, own_buffers
+from ..utils.internals.transformers import overrides_prepare_inputs, prepare_inputs
 from ..utils.patching import patched
-from ..utils.rng import forked_rng
+from ..utils.rng import RandomState, forked_rng
 from ..utils.rows import as_plain
-from .engines import Engine, is_compiled
+from .engines import Engine
+from .loss_mean import assumed_mean
+from .overrides import refusing_buffered_samples
+from .steady import LEVELS, steady_mode
 
 # Larger integer buffers are masks or quantised weights, which no forward pass changes.
 _LARGEST_COUNTER = 2**16
 
 
 class TrainerObjective:
-    def __init__(self, trainer: Trainer, engine: Engine) -> None:
+    """Its passes run as the step's own do: in training mode, with checkpointing, offloading and autocast."""
+
+    def __init__(self, trainer: Trainer, engine: Engine, state: RunState) -> None:
         self._trainer = trainer
         self._engine = engine
+        self._state = state
+        self.model = trainer.model
+        self.devices = engine.devices()
         self.is_compiled = is_compiled(trainer.model_wrapped)
+        self._steady_level: int | None = None
         # Such as a learned weight of the loss. Stand-ins shield only the model's own from an extra backward pass.
         inside = set(trainer.model.parameters())
-        groups = trainer.optimizer.param_groups if engine.sharding is None else []
+        groups = trainer.optimizer.param_groups if not engine.is_sharded else []
         self._outside_parameters = [p for group in groups for p in group["params"] if p not in inside]
 
-    @property
-    def model(self) -> nn.Module:
-        return self._trainer.model
-
     def loss(self, inputs: Any, num_items: Tensor | None) -> Tensor:
-        trainer = self._trainer
-        inputs = trainer._prepare_inputs(as_plain(inputs))
+        trainer, inputs = self._trainer, as_plain(inputs)
+        if overrides_prepare_inputs(trainer):
+            inputs = refusing_buffered_samples(trainer, inputs)(prepare_inputs(trainer, inputs))
+        else:
+            inputs = prepare_inputs(trainer, inputs)
         with trainer.compute_loss_context_manager():
-            return trainer.compute_loss(self._engine.model_for_probes, inputs, num_items_in_batch=num_items)
+            loss = trainer.compute_loss(self._engine.model_for_checks, inputs, num_items_in_batch=num_items)
+        return loss.mean() if trainer.args.n_gpu > 1 else loss
+
+    def row_fractions(self, inputs: Any) -> Tensor:
+        return assumed_mean(self._state.loss_mean, inputs).row_fractions(inputs)
+
+    @property
+    def precision(self) -> float:
+        """How far rounding alone may move the loss when the batch is cut another way, relative to its size."""
+        dtypes = {parameter.dtype for parameter in self.model.parameters()}
+        if self._trainer.accelerator.mixed_precision != "no" or not dtypes <= {torch.float32, torch.float64}:
+            return 2e-3
+        if self.devices[0].type != "cpu":  # float32 may be computed as TF32
+            return 3e-4
+        return 1e-5 if torch.float32 in dtypes else 1e-7
+
+    @contextmanager
+    def steady(self, micro_batch: MicroBatch) -> Iterator[None]:
+        if self._steady_level is None:
+            levels = (level for level in LEVELS[:-1] if not self._draws_random_numbers(micro_batch, level))
+            self._steady_level = next(levels, LEVELS[-1])
+        with steady_mode(self.model, self._steady_level):
+            yield
+
+    def _draws_random_numbers(self, micro_batch: MicroBatch, level: int) -> bool:
+        with steady_mode(self.model, level), self.isolated(), torch.no_grad():
+            before = RandomState(self.devices)
+            self.loss(micro_batch.inputs, micro_batch.num_items)
+            return not before.is_current()
 
     @contextmanager
     def isolated(self) -> Iterator[None]:
         trainer = self._trainer
-        # Subclasses keep counters and, in TRL, `_metrics` up to date from inside `compute_loss`.
+        # Subclasses keep counters and running metrics up to date from inside `compute_loss`.
         counters = {name: value for name, value in vars(trainer).items() if type(value) in (int, float)}
-        if hasattr(trainer, "_metrics"):
-            counters["_metrics"] = deepcopy(trainer._metrics)
+        counters |= deepcopy(trl.running_metrics(trainer))
         with ExitStack() as stack:
-            stack.enter_context(forked_rng(trainer.args.device))
+            stack.enter_context(forked_rng(self.devices))
             stack.enter_context(_buffer_copies(self.model))
-            stack.enter_context(_gradients_set_aside(self._outside_parameters))
+            for parameter in self._outside_parameters:
+                stack.enter_context(patched(parameter, grad=None))
             stack.enter_context(patched(trainer, **counters, log=lambda *args, **kwargs: None))
             stack.enter_context(patched(trainer.state, num_input_tokens_seen=trainer.state.num_input_tokens_seen))
-            stack.enter_context(patched(trainer.args, average_tokens_across_devices=False))
             # Processes make different numbers of these passes, so a collective for a metric would hang.
             stack.enter_context(patched(trainer.accelerator, gather=_alone, gather_for_metrics=_alone, reduce=_alone))
+            stack.enter_context(trl.activation_offloading(trainer))
             if self.is_compiled:
                 stack.enter_context(torch.compiler.set_stance("force_eager"))
             yield
@@ -64,28 +105,20 @@ def _alone(value: Any, *args: Any, **kwargs: Any) -> Any:
 
 
 @contextmanager
-def _gradients_set_aside(parameters: list[Tensor]) -> Iterator[None]:
-    with ExitStack() as stack:
-        for parameter in parameters:
-            stack.enter_context(patched(parameter, grad=None))
-        yield
-
-
-@contextmanager
 def _buffer_copies(model: nn.Module) -> Iterator[None]:
     """Let forward passes update copies of the buffers, and of the numbers that modules keep beside them."""
     saved = [
-        (module, dict(module._buffers), {key: value for key, value in vars(module).items() if type(value) is int})
+        (module, dict(own_buffers(module)), {key: value for key, value in vars(module).items() if type(value) is int})
         for module in model.modules()
-        if module._buffers
+        if own_buffers(module)
     ]
     try:
         for module, buffers, _ in saved:
             for name, buffer in buffers.items():
                 if buffer is not None and (buffer.is_floating_point() or buffer.numel() <= _LARGEST_COUNTER):
-                    module._buffers[name] = buffer.clone()
+                    own_buffers(module)[name] = buffer.clone()
         yield
     finally:
         for module, buffers, numbers in saved:
-            module._buffers.update(buffers)
+            own_buffers(module).update(buffers)
             vars(module).update(numbers)

@@ -1,1 +1,1 @@
-"""The only code that knows the Trainer's internals."""
+"""Joining the Trainer's loop, and keeping its state, scheduler and optimizer true to a batch that changes."""

@@ -1,15 +1,18 @@
-"""Finding the Trainer, which a callback is not handed, and getting around its training loop."""
+"""
+Finding the Trainer on the call stack. No other file inspects the stack.
+
+A callback is not handed its Trainer, yet it has to get around the training loop before that fixes its step counts.
+`Trainer.__init__` fires `on_init_end`, so the Trainer is among that event's callers. `Trainer.add_callback` fires no
+event at all: the only thing that it does to a callback is to read `__class__`, which `JoinsWhenAdded` answers.
+`callback.attach(trainer)` does without any of this.
+"""
 
 import inspect
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from itertools import islice
 from types import FrameType
-from typing import Any
 
 from transformers import Trainer
-
-from .compat import require_supported_version
 
 
 def _frames() -> Iterator[FrameType]:
@@ -28,17 +31,21 @@ def calling_trainer() -> Trainer | None:
     return next(filter(None, map(_trainer_of, _frames())), None)
 
 
-def trainer_adding_a_callback() -> Trainer | None:
-    nearby = (frame for frame in islice(_frames(), 8) if frame.f_code.co_name == "add_callback")
-    return next(filter(None, map(_trainer_of, nearby)), None)
+class JoinsWhenAdded:
+    """A mixin for a callback, whose `_join` is called by `trainer.add_callback`, given an instance or the class."""
 
+    def __init__(self) -> None:
+        self._join_adding_trainer()
 
-def wrap_training_loop(trainer: Trainer, around: Callable[..., Any]) -> None:
-    """
-    Have `train()` call `around(trainer, loop, ...)` in place of `loop(...)`. This is the only lasting change to the
-    Trainer. The inner loop runs once per attempt of `auto_find_batch_size`, with the checkpoint's path resolved.
-    """
-    require_supported_version(trainer)
-    loop = trainer._inner_training_loop
-    if getattr(loop, "func", None) is not around:
-        trainer._inner_training_loop = partial(around, trainer, loop)
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        self._join_adding_trainer()
+        return type(self)
+
+    def _join_adding_trainer(self) -> None:
+        nearby = (frame for frame in islice(_frames(), 10) if frame.f_code.co_name == "add_callback")
+        if trainer := next(filter(None, map(_trainer_of, nearby)), None):
+            self._join(trainer)
+
+    def _join(self, trainer: Trainer) -> None:
+        raise NotImplementedError

@@ -1,49 +1,29 @@
 """Two listeners, one on each side of all other callbacks, so that those see a true state and cannot undo it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 from transformers import Trainer, TrainerCallback, TrainerControl
 
-if TYPE_CHECKING:
-    from .run import Run
+Handlers = Mapping[str, Callable[[TrainerControl], None]]
 
 
 class _Listener(TrainerCallback):
-    def __init__(self, run: "Run") -> None:
-        self.run = run
+    def __init__(self, handlers: Handlers) -> None:
+        for event, handler in handlers.items():
+            setattr(self, event, partial(_call, handler))
 
 
-class BeforeOtherCallbacks(_Listener):
-    def on_train_begin(self, args: Any, state: Any, control: TrainerControl, **kwargs: Any) -> None:
-        self.run.begin()
-
-    def on_step_begin(self, args: Any, state: Any, control: TrainerControl, **kwargs: Any) -> None:
-        self.run.before_step()
-
-    def on_step_end(self, args: Any, state: Any, control: TrainerControl, **kwargs: Any) -> None:
-        self.run.end_step(control)
-
-    def on_train_end(self, args: Any, state: Any, control: TrainerControl, **kwargs: Any) -> None:
-        self.run.end()
-
-
-class AfterOtherCallbacks(_Listener):
-    def on_optimizer_step(self, args: Any, state: Any, control: TrainerControl, **kwargs: Any) -> None:
-        self.run.after_optimizer_step()
-
-    def on_step_end(self, args: Any, state: Any, control: TrainerControl, **kwargs: Any) -> None:
-        self.run.after_default_flow(control)
-
-    def on_epoch_end(self, args: Any, state: Any, control: TrainerControl, **kwargs: Any) -> None:
-        self.run.end_epoch(control)
+def _call(handler: Callable[[TrainerControl], None], args: Any, state: Any, control: TrainerControl, **_: Any) -> None:
+    handler(control)
 
 
 @contextmanager
-def listening(trainer: Trainer, run: "Run") -> Iterator[None]:
+def listening(trainer: Trainer, before: Handlers, after: Handlers) -> Iterator[None]:
     callbacks = trainer.callback_handler.callbacks
-    callbacks[:] = [BeforeOtherCallbacks(run), *callbacks, AfterOtherCallbacks(run)]
+    callbacks[:] = [_Listener(before), *callbacks, _Listener(after)]
     try:
         yield
     finally:

@@ -3,8 +3,8 @@
 import sys
 from dataclasses import dataclass
 
-from ..sizing.budget import ceil_div
-from ..sizing.policy import BatchPolicy
+from ..sizing.budget import Budget, ceil_div
+from ..sizing.state import RunState
 
 
 @dataclass(frozen=True)
@@ -15,8 +15,9 @@ class LoopShape:
     stock_epochs: int  # what `TrainerState.num_train_epochs` says until the batch changes
 
     @classmethod
-    def of(cls, policy: BatchPolicy, accumulation_steps: int, has_stock_epochs: bool) -> "LoopShape":
-        state, budget = policy.state, policy.budget
+    def of(
+        cls, state: RunState, budget: Budget, largest_size: int, accumulation_steps: int, has_stock_epochs: bool
+    ) -> "LoopShape":
         cursor, length, first = state.cursor, state.epoch_length, state.first_batch_size
         if length is not None and has_stock_epochs:
             batches = ceil_div(length, first // accumulation_steps)
@@ -28,7 +29,7 @@ class LoopShape:
         else:
             stock_epochs = ceil_div(budget.stock_steps, ceil_div(length, first))
             steps_left = budget.steps_left(cursor, state.batch_size, state.resized)
-            samples_left = steps_left * max(min(policy.cap, length), state.batch_size)
+            samples_left = steps_left * max(min(largest_size, length), state.batch_size)
             if budget.samples is not None:
                 samples_left = budget.samples - cursor.samples_seen
             epochs_left = max(ceil_div(cursor.offset + samples_left, length), stock_epochs - cursor.epoch)

@@ -17,12 +17,13 @@ class Progress:
         self._budget = budget
         self._state = state
         self._intervals = ExitStack()
+        self._eval_delay = trainer.args.eval_delay or 0
         self._ends_epoch = False
         self._save_waits = False
-        self._shares = {
-            name: Cadence.from_steps_argument(steps, budget.stock_steps)
+        self._by_budget = {
+            name: Cadence.from_steps_argument(steps, budget)
             for name in ("logging_steps", "eval_steps", "save_steps")
-            if (steps := getattr(trainer.args, name)) and 0 < steps < 1
+            if (steps := getattr(trainer.args, name)) and (0 < steps < 1 or budget.counts_first_batches)
         }
 
     @property
@@ -54,13 +55,13 @@ class Progress:
         state, cursor = self._state, self._state.cursor
         if cursor.offset == 0:
             return float(cursor.epoch)
-        if state.epoch_length is None:  # the Trainer counts a stream's epoch as a share of the run
+        if state.epoch_length is None:  # the Trainer counts a stream's epoch as a fraction of the run
             spent = self._budget.position(cursor, state.resized) / self._budget.stock_steps
             return cursor.epoch + spent * (cursor.offset / cursor.samples_seen)
         if state.resized:
             return cursor.epoch + cursor.offset / state.epoch_length
-        per_round = state.first_batch_size // state.first_accumulation_steps
-        return cursor.epoch + math.ceil(cursor.offset / per_round) / math.ceil(state.epoch_length / per_round)
+        per_pass = state.first_batch_size // state.first_accumulation_steps
+        return cursor.epoch + math.ceil(cursor.offset / per_pass) / math.ceil(state.epoch_length / per_pass)
 
     def before_default_flow(self, control: TrainerControl, ends_epoch: bool, position_before: float) -> None:
         self.publish()
@@ -72,9 +73,17 @@ class Progress:
         step, position = self._state.cursor.step, self._budget.position(self._state.cursor, resized=True)
         intervals = {
             name: 1 if cadence.is_due(step, position_before, position) else step + 1
-            for name, cadence in self._shares.items()
+            for name, cadence in self._by_budget.items()
         }
         self._intervals.enter_context(patched(self._trainer.state, **intervals))
+        if self._trainer.args.eval_strategy == "steps":
+            self._intervals.enter_context(patched(self._trainer.args, eval_delay=step + self._delays_evaluation))
+
+    @property
+    def _delays_evaluation(self) -> bool:
+        cursor = self._state.cursor
+        now = self._budget.position(cursor, self._state.resized) if self._budget.counts_first_batches else cursor.step
+        return now < self._eval_delay
 
     def after_default_flow(self, control: TrainerControl) -> None:
         self._intervals.close()
@@ -86,8 +95,7 @@ class Progress:
             control.should_save, self._save_waits = False, True
 
     def _request_final_evaluation(self, control: TrainerControl) -> None:
-        args = self._trainer.args
-        control.should_evaluate |= args.eval_strategy == "steps" and args.eval_delay <= self._state.cursor.step
+        control.should_evaluate |= self._trainer.args.eval_strategy == "steps" and not self._delays_evaluation
 
     def end_early(self, control: TrainerControl) -> None:
         """The data ran out before the budget did."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from transformers.trainer import TRAINER_STATE_NAME
 
-from ..data.feed import different_order_error
+from ..data.order import different_order_error
 from ..sizing.budget import Cursor, ceil_div
 from ..sizing.state import RunState
 
@@ -64,8 +64,8 @@ def _from_stock(trainer_state: dict[str, Any], fresh: RunState) -> RunState:
     steps_per_epoch = ceil_div(length, batch_size)
     epoch, steps_in_epoch = divmod(step, steps_per_epoch)
     offset = steps_in_epoch * batch_size
-    per_round = batch_size // fresh.first_accumulation_steps
-    expected_epoch = epoch + offset / per_round / ceil_div(length, per_round)
+    per_pass = batch_size // fresh.first_accumulation_steps
+    expected_epoch = epoch + offset / per_pass / ceil_div(length, per_pass)
     if abs(expected_epoch - (trainer_state.get("epoch") or 0)) > 0.5 / steps_per_epoch:
         raise ValueError(
             f"it is a stock checkpoint whose global batch or data set differs from this run's (step {step} was at "

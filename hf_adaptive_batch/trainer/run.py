@@ -1,7 +1,7 @@
 """One call of the training loop: builds the parts, and joins them to the Trainer until the call ends."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -9,21 +9,35 @@ import torch
 from torch import Tensor
 from transformers import Trainer, TrainerCallback, TrainerControl
 
+from ..data.feed import Feed
+from ..data.plan import Planner
+from ..estimators.batch_norm import has_batch_norm
+from ..estimators.selection import EstimatorSelection
+from ..sizing.budget import round_up
+from ..sizing.caps import Caps
 from ..sizing.options import Options
 from ..sizing.policy import BatchPolicy
-from ..step.step import Step
+from ..sizing.report import Report
+from ..sizing.scaling import Scaling
+from ..step.engines import DataParallelEngine, engine_of
+from ..step.loss_check import LossCheck
+from ..step.objective import TrainerObjective
+from ..step.passes import TrainingPasses
+from ..step.preparation import Preparation
+from ..step.runner import StepRunner
+from ..step.tester import Tester
 from ..step.throughput import empty_slot
-from ..step.tools import StepTools, build_tools
 from ..utils.collectives import Processes
+from ..utils.internals.transformers import around_saving, untested_version_warning, with_loop_values
 from ..utils.messages import Messages
 from ..utils.patching import patched
-from .compat import with_loop_values
 from .events import listening
-from .learning_rate import LearningRate
 from .loader import LoopLoader, read_training_data
 from .loop_shape import LoopShape
+from .optimizer_scaling import OptimizerScaling, family_of, unwrapped
 from .progress import Progress
 from .resume import resumed_state
+from .scheduler import SchedulerDriver
 from .settings import budget_of, cadence_of, fresh_state
 from .support import require_supported_setup
 
@@ -47,51 +61,111 @@ def running(
 
 
 class Run:
+    """Owns the cursor. The loop is handed placeholders for batches, and the real ones are run in their stead."""
+
     def __init__(
         self, trainer: Trainer, callback: Any, options: Options, checkpoint: str | None, cleanup: ExitStack
     ) -> None:
         args = trainer.args
         self._trainer = trainer
         self._callback = callback
+        self._options = options
         self._cleanup = cleanup
         self._processes = Processes(args.process_index, args.world_size, args.device)
-        messages = Messages(trainer.is_world_process_zero(), args.log_level == "passive")
+        self._messages = Messages(trainer.is_world_process_zero(), args.log_level == "passive")
         self._data = read_training_data(trainer)
-        self.state = fresh_state(self._data, args)
+        self.state = state = fresh_state(self._data, args)
         if checkpoint is not None:
-            self.state = resumed_state(checkpoint, self.state, args.ignore_data_skip)
-        self._start = self.state.cursor
-        self._budget = budget_of(self.state, options, args)
-        cadence = cadence_of(options, args, self._budget.stock_steps)
-        self._policy = BatchPolicy(options, self._budget, cadence, self.state, messages)
-        self._progress = Progress(trainer, self._budget, self.state)
-        self._step: Step | None = None
-        self._tools: StepTools | None = None
+            self.state = state = resumed_state(checkpoint, state, args.ignore_data_skip)
+        self._start = state.samples_seen, state.cursor.step
+        self._budget = budget = budget_of(state, options, args)
+        self._cadence = cadence_of(options, args, budget)
+        self._progress = Progress(trainer, budget, state)
+        self._feed: Feed | None = None
 
+        largest = Caps(options, budget, self._cadence, state).by_length_of_run(budget.stock_steps, True).size
         has_stock_epochs = checkpoint is None and options.schedule is None and self._data.sampler is not None
-        self._shape = LoopShape.of(self._policy, args.gradient_accumulation_steps, has_stock_epochs)
+        self._shape = LoopShape.of(state, budget, largest, args.gradient_accumulation_steps, has_stock_epochs)
         self.loop_loader = LoopLoader(self._data.loader.dataset, self._shape.batches_per_epoch)
         self._join()
 
     def _join(self) -> None:
         trainer = self._trainer
-        self._stock = {
-            name: getattr(trainer, name)
-            for name in (
-                "set_initial_training_values",
-                "get_batch_samples",
-                "training_step",
-                "floating_point_ops",
-                "log",
-            )
+        overrides = {
+            "set_initial_training_values": self._set_initial_training_values,
+            "get_batch_samples": self._get_batch_samples,
+            "training_step": self._training_step,
+            "floating_point_ops": self._floating_point_ops,
+            "log": self._log,
         }
-        self._cleanup.enter_context(patched(trainer, **{name: getattr(self, f"_{name}") for name in self._stock}))
-        self._cleanup.enter_context(listening(trainer, self))
+        before_others = {
+            "on_train_begin": self._begin,
+            "on_step_begin": lambda control: self._scale_optimizer(),
+            "on_optimizer_step": self._after_optimizer_step,
+            "on_step_end": self._end_step,
+            "on_train_end": self._end,
+        }
+        after_others = {
+            "on_pre_optimizer_step": self._before_optimizer_step,
+            "on_optimizer_step": self._hand_back_optimizer,
+            "on_step_end": self._progress.after_default_flow,
+            "on_epoch_end": self._end_epoch,
+        }
+        self._stock = {name: getattr(trainer, name) for name in overrides}
+        self._cleanup.enter_context(patched(trainer, **overrides))
+        self._cleanup.enter_context(listening(trainer, before_others, after_others))
         self._cleanup.callback(self._progress.close)
         # The feed finds its own place in the data. With this, the loop skips nothing and restores the RNG at once.
         self._until_begin = self._cleanup.enter_context(ExitStack())
         self._until_begin.enter_context(patched(trainer.args, ignore_data_skip=True))
-        self._slot = empty_slot(trainer)
+        self._placeholder = empty_slot(trainer)
+
+    def _build(self) -> None:
+        """The parts that need the wrapped model and the optimizer."""
+        trainer, options, state, messages = self._trainer, self._options, self.state, self._messages
+        batching, processes, budget = self._data.batching, self._processes, self._budget
+        optimizer = type(unwrapped(trainer.optimizer)).__name__
+        scaling = Scaling.choose(options, family_of(trainer.optimizer), optimizer)
+        self._report = Report(options, budget, self._cadence, state, messages)
+        self._policy = BatchPolicy(options, budget, self._cadence, state, scaling, self._report)
+        self._optimizer = OptimizerScaling(trainer.optimizer, scaling, state)
+        self._engine = engine = engine_of(trainer, processes)
+        self._scheduler = SchedulerDriver(trainer, state, engine.steps_in_backward)
+
+        objective = TrainerObjective(trainer, engine, state)
+        stock_step, stock_read = self._stock["training_step"], self._stock["get_batch_samples"]
+        passes = TrainingPasses(trainer, engine, stock_step, stock_read, state.first_accumulation_steps)
+        passes.prepare_for_checks()
+        normalises_by_batch = has_batch_norm(trainer.model)
+        selection = None
+        if options.rule is not None:
+            selection = EstimatorSelection(options, objective, processes, messages, engine.name, objective.is_compiled)
+        self._planner = planner = Planner(
+            batching, options, budget, state, self._policy.tests, selection, normalises_by_batch
+        )
+        self._feed = feed = self._data.feed(trainer, planner, state, processes, options.max_batch_size)
+        loss_check = LossCheck(options, state, batching, objective, passes, processes, messages)
+        if isinstance(engine, DataParallelEngine):
+            loss_check.keep_whole_batches("nn.DataParallel spreads each over the GPUs")
+        elif normalises_by_batch and options.max_micro_batch_size is None:
+            loss_check.keep_whole_batches(
+                "BatchNorm takes its statistics from each (`max_micro_batch_size` sets another size)"
+            )
+        preparation = Preparation(options, state, planner, feed, loss_check, objective, passes, engine, messages)
+        tester = None if selection is None else Tester(selection, planner, feed, passes, engine)
+        self._runner = StepRunner(
+            state,
+            self._policy,
+            planner,
+            feed,
+            passes,
+            engine,
+            loss_check,
+            preparation,
+            tester,
+            messages,
+            self._scale_optimizer,
+        )
 
     # The Trainer's methods, for the length of the run.
 
@@ -105,107 +179,120 @@ class Run:
         )
 
     def _get_batch_samples(self, iterator: Any, slots: int, device: torch.device) -> tuple[list[Any], None]:
-        assert self._tools is not None
-        data = self._tools.feed.next_step()
-        if data is None:
-            self._progress.end_early(self._trainer.control)
-            return [], None
-        self._step = Step(self._tools, data, slots, is_first=data.plan.start == self._start)
-        return [self._slot] * slots, None
+        with self._counting_alone():
+            if self._runner.load(slots):
+                return [self._placeholder] * slots, None
+        self._progress.end_early(self._trainer.control)
+        return [], None
 
     def _training_step(self, model: Any, inputs: Any, *more: Any, **named: Any) -> Tensor:
-        if inputs is not self._slot:
+        if inputs is not self._placeholder:
             return self._stock["training_step"](model, inputs, *more, **named)
-        assert self._step is not None
+        with self._counting_alone():
+            return self._runner.run_slot()
+
+    def _counting_alone(self) -> AbstractContextManager[None]:
+        """Each micro-batch takes its own mean, and the weights bring in the other processes."""
         if self._processes.count == 1:
-            return self._step.run_slot()
-        # Each micro-batch takes its own mean, and the weights bring in the other processes.
-        with patched(self._trainer.args, average_tokens_across_devices=False):
-            return self._step.run_slot()
+            return nullcontext()
+        return patched(self._trainer.args, average_tokens_across_devices=False)
 
     def _floating_point_ops(self, inputs: Any) -> int:
-        return 0 if inputs is self._slot else self._stock["floating_point_ops"](inputs)
+        return 0 if inputs is self._placeholder else self._stock["floating_point_ops"](inputs)
 
     def _log(self, logs: dict[str, Any], *more: Any, **named: Any) -> None:
-        state, cursor = self.state, self.state.cursor
+        state = self.state
         is_summary = "train_loss" in logs and "total_flos" in logs  # and no evaluation with the prefix "train"
         if "loss" in logs or is_summary:
-            logs.update(batch_size=state.last_step_size or state.batch_size, samples_seen=cursor.samples_seen)
+            logs.update(batch_size=state.last_step_size or state.batch_size, samples_seen=state.samples_seen)
         if "loss" in logs:
-            logs.update(state.unlogged)
-            state.unlogged = {}
+            logs.update(self._policy.take_unlogged())
         elif is_summary and logs.get("train_runtime"):
-            samples, steps = cursor.samples_seen - self._start.samples_seen, cursor.step - self._start.step
+            samples, steps = state.samples_seen - self._start[0], state.cursor.step - self._start[1]
             logs["train_samples_per_second"] = round(samples / logs["train_runtime"], 3)
             logs["train_steps_per_second"] = round(steps / logs["train_runtime"], 3)
         self._stock["log"](logs, *more, **named)
 
     # The loop's events.
 
-    def begin(self) -> None:
-        trainer, state = self._trainer, self.state
+    def _begin(self, control: TrainerControl) -> None:
+        trainer = self._trainer
         self._until_begin.close()
         handler = trainer.callback_handler
         handler.train_dataloader = self._data.prepared
         # `restore_callback_states_from_checkpoint` swaps in a copy. Keep the object that the user holds.
         handler.callbacks[:] = [self._callback if type(c) is type(self._callback) else c for c in handler.callbacks]
-        stock_step, read_batches = self._stock["training_step"], self._stock["get_batch_samples"]
-        self._tools = build_tools(trainer, stock_step, read_batches, self._data, self._policy, self._processes)
-        self._cleanup.callback(self._tools.feed.close)
-        self._tools.feed.open()
-        self._learning_rate = LearningRate(trainer, state, self._tools.engine.steps_in_backward)
-        self._cleanup.callback(self._learning_rate.release)
+        if warning := untested_version_warning():
+            self._messages.warn("version", warning)
+        self._build()
+        assert self._feed is not None
+        self._cleanup.callback(self._feed.close)
+        self._feed.open()
+        self._cleanup.callback(self._release)
         # `enable_jit_checkpoint` saves in the middle of a step.
-        save = self._learning_rate.without_gain()(trainer._save_checkpoint)
-        self._cleanup.enter_context(patched(trainer, _save_checkpoint=save))
-        if state.resized:
-            self._learning_rate.move_to(self._budget.position(state.cursor, resized=True))
-        self._policy.begin(self._learning_rate.has_constant_step_size)
+        self._cleanup.enter_context(around_saving(trainer, self._optimizer.lifted()))
+        self._move_scheduler()
+        self._policy.begin(self._planner.preferred_multiple)
         trainer.state.num_train_epochs = self._shape.stock_epochs
         self._progress.publish()
         self._export_state()
 
-    def before_step(self) -> None:
+    def _scale_optimizer(self) -> None:
         if self.state.resized:
-            self._learning_rate.before_step(self._policy.lr_gain)
+            self._optimizer.before_step()
+            if self._engine.steps_in_backward:
+                self._optimizer.correct_bias()
 
-    def after_optimizer_step(self) -> None:
+    def _before_optimizer_step(self, control: TrainerControl) -> None:
+        if self.state.resized and not self._engine.steps_in_backward:
+            self._optimizer.correct_bias()
+
+    def _after_optimizer_step(self, control: TrainerControl) -> None:
         if self.state.resized:
-            self._learning_rate.after_optimizer_step()
+            self._optimizer.after_optimizer_step(self._trainer.accelerator.optimizer_step_was_skipped)
 
-    def end_step(self, control: TrainerControl) -> None:
-        assert self._step is not None
-        state, attempt, was_resized = self.state, self._step.attempt, self.state.resized
-        plan = attempt.plan
-        self._learning_rate.release()
-        self._learning_rate.count_step(was_resized)
+    def _hand_back_optimizer(self, control: TrainerControl) -> None:
+        if self.state.resized:
+            self._optimizer.release()
+            self._scheduler.stand_in(self._optimizer.rates)
+
+    def _release(self) -> None:
+        self._optimizer.release()
+        self._scheduler.release()
+
+    def _move_scheduler(self) -> None:
+        if self.state.resized:
+            self._scheduler.move_to(self._budget.position(self.state.cursor, resized=True))
+
+    def _end_step(self, control: TrainerControl) -> None:
+        state, attempt, was_resized = self.state, self._runner.attempt, self.state.resized
+        plan, size, ends_stream = attempt.plan, attempt.plan.size, self._runner.ends_stream
+        self._release()
+        self._scheduler.count_step(was_resized)
         attempt.throughput.commit(self._processes)
-        state.cursor = self._budget.advance(plan.start, plan.size, self._step.ends_stream)
-        state.last_step_size = plan.size
-        self._step = None
-        if state.lengths_vary is None or (plan.tested and not state.lengths_vary):
-            state.lengths_vary = self._processes.any(attempt.can_group_by_length)
-        self._policy.after_step(plan.tested, attempt.statistics)
-        if state.resized:
-            self._learning_rate.move_to(self._budget.position(state.cursor, resized=True))
+        if ends_stream and self._budget.counts_first_batches and state.epoch_length is None:
+            # The short step that ends a pass is a whole one of the stock run's `max_steps`.
+            size = round_up(plan.start.offset + size, state.first_batch_size) - plan.start.offset
+        state.cursor = self._budget.advance(plan.start, size, ends_stream)
+        state.uncounted_samples += plan.samples - size
+        state.last_step_size, state.largest_step_size = plan.samples, max(plan.samples, state.largest_step_size)
+        self._runner.after_step()
+        self._move_scheduler()
         ends_epoch = state.cursor.epoch > plan.start.epoch
         self._progress.before_default_flow(control, ends_epoch, self._budget.position(plan.start, was_resized))
 
-    def after_default_flow(self, control: TrainerControl) -> None:
-        self._progress.after_default_flow(control)
-
-    def end_epoch(self, control: TrainerControl) -> None:
-        self._learning_rate.release()
+    def _end_epoch(self, control: TrainerControl) -> None:
+        self._release()
         if self._progress.on_epoch_end(control):
             self.state.cursor = replace(self.state.cursor, epoch=self.state.cursor.epoch + 1, offset=0)
 
-    def end(self) -> None:
-        self._policy.summarise()
+    def _end(self, control: TrainerControl) -> None:
+        self._report.summary()
         self._export_state()
 
-    def note_order(self) -> None:
-        if self._tools is not None:
-            self.state.order = self._tools.feed.bookmark()
+    def save_place(self) -> None:
+        if self._feed is not None:
+            self._feed.save_place()
 
     def _export_state(self) -> None:
         self._trainer.state.stateful_callbacks[type(self._callback).__name__] = self._callback.state()

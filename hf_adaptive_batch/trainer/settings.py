@@ -1,5 +1,7 @@
 """What the Trainer's arguments mean for a run: its first batch, its budget and the cadence of its tests."""
 
+import sys
+
 from transformers import TrainingArguments
 
 from ..sizing.budget import Budget
@@ -14,26 +16,32 @@ _LONGEST_TEST_INTERVAL = 100
 
 
 def fresh_state(data: TrainingData, args: TrainingArguments) -> RunState:
-    first = data.device_batch_size * args.gradient_accumulation_steps * args.world_size
+    first = data.batching.device_batch_size * args.gradient_accumulation_steps * args.world_size
     return RunState(
         first_batch_size=first,
-        first_device_batch_size=data.device_batch_size,
+        first_device_batch_size=data.batching.device_batch_size,
         first_accumulation_steps=args.gradient_accumulation_steps,
         dataset_length=data.length,
-        epoch_length=data.epoch_length(args.world_size),
+        epoch_length=data.epoch_length,
         batch_size=first,
     )
 
 
 def budget_of(state: RunState, options: Options, args: TrainingArguments) -> Budget:
     max_steps = args.max_steps if args.max_steps > 0 else None
+    if options.steps_as_samples and max_steps is not None:
+        return Budget.of_first_batches(state.first_batch_size, state.epoch_length, max_steps, options.max_samples)
     epochs = float(args.num_train_epochs) if max_steps is None and options.max_samples is None else None
-    return Budget(state.first_batch_size, state.epoch_length, epochs, options.max_samples, max_steps)
+    return Budget(
+        state.first_batch_size, state.epoch_length, epochs, options.max_samples, max_steps, options.steps_as_samples
+    )
 
 
-def cadence_of(options: Options, args: TrainingArguments, stock_steps: int) -> Cadence:
+def cadence_of(options: Options, args: TrainingArguments, budget: Budget) -> Cadence:
     if options.test_every is not None:
         return Cadence(options.test_every)
-    if args.logging_strategy == "steps" and stock_steps:
-        return Cadence.from_steps_argument(args.logging_steps, stock_steps, args.logging_first_step)
-    return Cadence(min(max(stock_steps // _TESTS_PER_RUN, 1), _LONGEST_TEST_INTERVAL))
+    if args.logging_strategy == "steps" and budget.stock_steps:
+        return Cadence.from_steps_argument(args.logging_steps, budget, args.logging_first_step)
+    if options.noise_multiple is not None and budget.samples is not None:
+        return Cadence(sys.maxsize)  # there are no logs to follow, and the tests choose their own steps
+    return Cadence(min(max(budget.stock_steps // _TESTS_PER_RUN, 1), _LONGEST_TEST_INTERVAL))

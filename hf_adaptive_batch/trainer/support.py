@@ -3,23 +3,15 @@
 from accelerate.utils import DistributedType
 from transformers import Trainer
 
-# These generate samples as they train, and their samplers repeat prompts in groups that must stay whole.
-_ONLINE_TRAINERS = {"GRPOTrainer", "RLOOTrainer", "PPOTrainer", "OnlineDPOTrainer"}
+from ..utils.errors import unsupported
+from ..utils.internals.transformers import require_known_loop
+
 _DATA_PARALLEL = "Use DDP, FSDP2 or DeepSpeed ZeRO, started with `accelerate launch`"
 
 
-def unsupported(what: str, remedy: str) -> ValueError:
-    return ValueError(f"AdaptiveBatchCallback does not support {what}. {remedy}.")
-
-
 def require_supported_setup(trainer: Trainer) -> None:
+    require_known_loop(trainer)
     args, accelerator = trainer.args, trainer.accelerator
-    if online := _ONLINE_TRAINERS.intersection(cls.__name__ for cls in type(trainer).__mro__):
-        raise unsupported(
-            f"{min(online)}, which builds its own batches", "Train it at a constant batch size, without the callback"
-        )
-    if args.n_gpu > 1:
-        raise unsupported("nn.DataParallel (several GPUs in one process)", f"{_DATA_PARALLEL}, or expose one GPU")
     if accelerator.distributed_type == DistributedType.XLA or args.device.type == "xla":
         raise unsupported("XLA devices, which recompile for every shape", f"{_DATA_PARALLEL} on GPUs")
     if accelerator.distributed_type == DistributedType.MEGATRON_LM:

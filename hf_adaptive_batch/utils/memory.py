@@ -1,35 +1,30 @@
-"""Free memory, and how to tell that it ran out."""
+"""Free memory, the peak of a pass, and how to tell that memory ran out."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import weakref
+from collections import Counter
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import psutil
 import torch
 from accelerate.utils.memory import should_reduce_batch_size
+from torch import Tensor
+
+from .internals.torch import TorchDispatchMode, tree_leaves
 
 
 def is_out_of_memory(error: Exception) -> bool:
     return isinstance(error, (torch.OutOfMemoryError, MemoryError)) or should_reduce_batch_size(error)
 
 
-@contextmanager
-def unless_it_fails() -> Iterator[None]:
-    """For a pass that only asks a question. A shortage of memory still goes to whoever can redo the step."""
-    try:
-        yield
-    except Exception as error:
-        if is_out_of_memory(error):
-            raise
-
-
-def free_bytes(device: torch.device) -> int:
-    """What this process could still allocate on `device`; 0 where the device does not tell."""
+def free_bytes(device: torch.device) -> int | None:
+    """What this process could still allocate on `device`; None where the device does not tell."""
     if device.type in ("cpu", "mps"):
         return min(psutil.virtual_memory().available, _container_headroom())
     backend = torch.get_device_module(device)
     if not hasattr(backend, "mem_get_info"):
-        return 0
+        return None
     cached = backend.memory_reserved(device) - backend.memory_allocated(device)
     return backend.mem_get_info(device)[0] + cached
 
@@ -43,3 +38,35 @@ def _container_headroom() -> int:
 def working_bytes(device: torch.device) -> int:
     """Room for per-sample gradients: what a CPU keeps in cache, or enough to keep an accelerator busy."""
     return 2**24 if device.type == "cpu" else 2**28
+
+
+def has_room(needed: Counter[torch.device]) -> bool:
+    return all((free := free_bytes(device)) is None or free >= size for device, size in needed.items())
+
+
+class PeakMemory(TorchDispatchMode):
+    """
+    The most bytes that tensors made within it hold at once, on each device. Unlike an allocator's statistics, it gives
+    the same figure every time and on any kind of device, and resets nothing that the user may be reading.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.peak: Counter[torch.device] = Counter()
+        self.held: Counter[torch.device] = Counter()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        outputs = func(*args, **(kwargs or {}))
+        operands = _storages([args, kwargs])
+        for key, storage in _storages(outputs).items():
+            if key not in operands:
+                device, size = storage.device, storage.nbytes()
+                self.held[device] += size
+                self.peak[device] = max(self.peak[device], self.held[device])
+                weakref.finalize(storage, self.held.subtract, {device: size})
+        return outputs
+
+
+def _storages(values: Any) -> dict[int, torch.UntypedStorage]:
+    dense = (leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor) and leaf.layout == torch.strided)
+    return {id(storage): storage for storage in (tensor.untyped_storage() for tensor in dense)}

@@ -1,7 +1,9 @@
 """The library's voice, inside transformers' logging."""
 
 import logging
+import sys
 
+from tqdm import tqdm
 from transformers.utils.logging import get_logger, get_verbosity
 
 logger = get_logger("transformers.hf_adaptive_batch")
@@ -22,11 +24,17 @@ class Messages:
         level = logger.level
         if self._always_informs and level == logging.NOTSET:
             logger.setLevel(logging.INFO)
-        logger.info("Adaptive batch: %s", text)
+        _say(logging.INFO, text)
         logger.setLevel(level)
 
     def warn(self, topic: str, text: str) -> None:
         """Warn once per topic."""
         if self._speaks and topic not in self._warned:
             self._warned.add(topic)
-            logger.warning("Adaptive batch: %s", text)
+            _say(logging.WARNING, text)
+
+
+def _say(level: int, text: str) -> None:
+    if logger.isEnabledFor(level):
+        with tqdm.external_write_mode(file=sys.stderr):  # lifts a progress bar off its line, and draws it again below
+            logger.log(level, "Adaptive batch: %s", text)

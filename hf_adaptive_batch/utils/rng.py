@@ -2,36 +2,47 @@
 
 import hashlib
 import random
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
 import torch
 
-CPU = torch.device("cpu")
-
 
 class RandomState:
-    """A snapshot of Python's, NumPy's and torch's generators, with that of `device`."""
+    """A snapshot of Python's, NumPy's and torch's generators, with those of `devices`."""
 
-    def __init__(self, device: torch.device = CPU) -> None:
-        self._device = device
+    def __init__(self, devices: Iterable[torch.device] = ()) -> None:
         self._python = random.getstate()
         self._numpy = np.random.get_state()
         self._torch = torch.get_rng_state()
-        self._on_device = None if device.type == "cpu" else torch.get_device_module(device).get_rng_state(device)
+        self._on_devices = {
+            device: torch.get_device_module(device).get_rng_state(device)
+            for device in devices
+            if device.type not in ("cpu", "meta")
+        }
 
     def restore(self) -> None:
         random.setstate(self._python)
         np.random.set_state(self._numpy)
         torch.set_rng_state(self._torch)
-        if self._on_device is not None:
-            torch.get_device_module(self._device).set_rng_state(self._on_device, self._device)
+        for device, state in self._on_devices.items():
+            torch.get_device_module(device).set_rng_state(state, device)
+
+    def is_current(self) -> bool:
+        """Whether no random number has been drawn since."""
+        now = RandomState(self._on_devices)
+        return (
+            now._python == self._python
+            and all(map(np.array_equal, now._numpy, self._numpy))
+            and now._torch.equal(self._torch)
+            and all(now._on_devices[device].equal(state) for device, state in self._on_devices.items())
+        )
 
 
 @contextmanager
-def forked_rng(device: torch.device = CPU) -> Iterator[None]:
-    before = RandomState(device)
+def forked_rng(devices: Iterable[torch.device] = ()) -> Iterator[None]:
+    before = RandomState(devices)
     try:
         yield
     finally:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
+
+from .internals.torch import tree_leaves, tree_map_only
 
 _SETTINGS = (type(None), str, bytes, Number, np.generic, torch.dtype, torch.device, Tensor, np.ndarray)
 
@@ -63,6 +64,37 @@ def take_rows(inputs: Any, rows: Sequence[int]) -> Any:
         return tree_map_only((Tensor, np.ndarray), cut, value)
 
     return take(inputs)
+
+
+def without_padding(inputs: Any) -> Any:
+    """Drop the positions that `attention_mask` leaves out in every row."""
+    mask = inputs.get("attention_mask") if isinstance(inputs, Mapping) else None
+    if not isinstance(mask, Tensor) or mask.dim() != 2:
+        return inputs
+    used = mask.any(0)
+    return tree_map_only(Tensor, lambda field: field[:, used] if field.shape[:2] == mask.shape else field, dict(inputs))
+
+
+def tensors_by_path(inputs: Any) -> dict[tuple[Any, ...], Tensor]:
+    if isinstance(inputs, Tensor):
+        return {(): inputs}
+    if not isinstance(inputs, (Mapping, list, tuple)):
+        return {}
+    fields = inputs.items() if isinstance(inputs, Mapping) else enumerate(inputs)
+    return {(key, *path): tensor for key, field in fields for path, tensor in tensors_by_path(field).items()}
+
+
+def comes_from(inputs: Any, source: Mapping[tuple[Any, ...], Tensor]) -> bool:
+    """Whether each of the batch's tensors is the one in `source`, but for its device and precision."""
+    return all(
+        path in source and tensor.shape == source[path].shape and _equal(tensor, source[path].to(tensor))
+        for path, tensor in tensors_by_path(inputs).items()
+    )
+
+
+def _equal(first: Tensor, second: Tensor) -> bool:
+    first, second = first.to_dense(), second.to_dense()
+    return bool((first.eq(second) | first.isnan()).all())
 
 
 def _fields(inputs: Any) -> Iterator[Any]:

@@ -1,5 +1,7 @@
 """Reductions that keep their precision and stay on the device."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -36,3 +38,9 @@ def row_dots(rows: Tensor, other: Tensor) -> Tensor:
 def squared_norm(tensor: Tensor) -> Tensor:
     values = tensor.coalesce().values() if tensor.is_sparse else tensor
     return row_squared_norms(values.unsqueeze(0))[0]
+
+
+def total(terms: Iterable[Tensor], device: torch.device, shape: tuple[int, ...] = ()) -> Tensor:
+    """The sum of terms that may lie on several devices."""
+    zero = torch.zeros(shape, dtype=widest_float(device), device=device)
+    return torch.stack([zero, *(term.to(zero) for term in terms)]).sum(0)

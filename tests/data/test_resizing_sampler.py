@@ -6,14 +6,11 @@ from hypothesis import strategies as st
 from torch.utils.data import DataLoader
 
 from hf_adaptive_batch.data.indexed import IndexedFeed
-from hf_adaptive_batch.data.plan import Planner
+from hf_adaptive_batch.data.plan import Batching, Planner
 from hf_adaptive_batch.sizing.budget import Budget
-from hf_adaptive_batch.sizing.cadence import Cadence
 from hf_adaptive_batch.sizing.options import Options
-from hf_adaptive_batch.sizing.policy import BatchPolicy
 from hf_adaptive_batch.sizing.state import RunState
 from hf_adaptive_batch.utils.collectives import Processes
-from hf_adaptive_batch.utils.messages import Messages
 
 
 class Rotating(torch.utils.data.Sampler):
@@ -34,20 +31,23 @@ class Rotating(torch.utils.data.Sampler):
     processes=st.integers(1, 3),
     limit=st.integers(1, 9),
     has_batch_norm=st.booleans(),
+    grouping=st.sampled_from(["free", "split"]),
     samples=st.integers(1, 120),
     resizes=st.dictionaries(st.integers(1, 12), st.integers(1, 40), max_size=4),
 )
 def test_the_processes_together_take_every_sample_once_in_order(
-    length, device_batch, accumulation, processes, limit, has_batch_norm, samples, resizes
+    length, device_batch, accumulation, processes, limit, has_batch_norm, grouping, samples, resizes
 ):
     first = device_batch * accumulation * processes
     state = RunState(first, device_batch, accumulation, length, length, first, micro_batch_limit=limit)
     budget = Budget(first, length, max_samples=samples)
-    policy = BatchPolicy(Options(), budget, Cadence(10**6), state, Messages(False, False))
-    planner = Planner(policy, processes, device_batch, accumulation, False, has_batch_norm, lambda groups: False)
+    state.grouping = grouping
+    batching = Batching("trainer", device_batch, accumulation, processes)
+    options = Options(max_batch_size=100, lr_scaling="none", max_micro_batch_size=limit, max_samples=samples)
+    planner = Planner(batching, options, budget, state, None, None, has_batch_norm)
     loader = DataLoader(range(length), collate_fn=list)
     ranks = [Processes(rank, processes, torch.device("cpu")) for rank in range(processes)]
-    feeds = [IndexedFeed(loader, Rotating(length), planner, rank, seed=0) for rank in ranks]
+    feeds = [IndexedFeed(loader, Rotating(length), planner, state, rank, seed=0) for rank in ranks]
     taken = []
     while all(steps := [feed.next_step() for feed in feeds]):
         rounds = zip(*(step.micro_batches for step in steps), strict=True)

@@ -206,6 +206,7 @@ def test_torch_compile_gives_the_eager_statistics():
     def history(**overrides):
         callback = growing(theta=0.8)
         train(callback, max_steps=4, **overrides)
+        assert len(callback.history) > 1
         return callback.history
 
     assert history(torch_compile=True, torch_compile_backend="aot_eager") == [pytest.approx(test) for test in history()]

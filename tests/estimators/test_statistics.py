@@ -43,13 +43,9 @@ def test_each_threshold_matches_algorithm_1(estimator, rule, split):
 @pytest.mark.parametrize("estimator", ["func", "layerwise"])
 @pytest.mark.parametrize("name", LOSSES)
 def test_the_statistics_are_those_of_the_real_loss_as_the_batch_grows(name, estimator):
-    if (name, estimator) == ("no loss in evaluation mode", "layerwise"):
-        estimator = "auto"  # the self-check needs that mode, so this falls back
     model, data, loss_of, overrides = LOSSES[name]
     data = data(200)
-    callback = growing(
-        eta=0.6, estimator=estimator, max_micro_batch_size=5 if estimator != "auto" else 200, max_batch_size=200
-    )
+    callback = growing(eta=0.6, estimator=estimator, max_micro_batch_size=5, max_batch_size=200)
     trainer = train(callback, build(model), data, max_steps=4, **overrides)
 
     def units(batch):
@@ -72,7 +68,7 @@ def test_the_statistics_are_those_of_the_real_loss_as_the_batch_grows(name, esti
 @pytest.mark.parametrize("estimator", ["layerwise", "microbatch", "func"])
 @pytest.mark.parametrize("held_bytes", [0, 2**20])
 def test_a_second_pass_sees_the_same_dropout_and_augmentation(estimator, held_bytes, monkeypatch):
-    monkeypatch.setattr("hf_adaptive_batch.step.attempt._HELD_INPUT_BYTES", held_bytes)
+    monkeypatch.setattr("hf_adaptive_batch.estimators.measurement._HELD_INPUT_BYTES", held_bytes)
     # With groups of one sample, the training passes themselves show each gᵢ.
     callback = growing(theta=1e3, estimator=estimator, max_micro_batch_size=1)
     model, seen = toys.Classifier(dropout=0.5), []

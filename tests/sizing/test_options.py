@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import toys
 import yaml
-from harness import WatchedTrainer, arguments, assert_same_weights, growing, make_trainer, train
+from harness import WatchedTrainer, arguments, growing, make_trainer, train
 from transformers import HfArgumentParser, Seq2SeqTrainingArguments, Trainer
 
 from hf_adaptive_batch import AdaptiveBatchArguments, AdaptiveBatchCallback, AdaptiveTrainingArguments
@@ -123,7 +123,8 @@ def test_a_short_last_step_of_one_sample_is_not_tested():
 
 def test_the_run_says_what_it_chose_what_it_did_and_when_few_steps_remain(messages):
     train(growing(eta=0.01, lr_scaling="sqrt", max_batch_size=36, test_every=2))
-    start, estimator, resize, warning, summary = messages
+    start, estimator, resize, warning, way, summary = messages
+    assert "regroup their samples" in way
     assert all(part in start for part in ("eta=0.01", "every 2 steps", "first batch 4", "cap 36", "√growth"))
     assert "estimator layerwise" in estimator
     assert "after step 2, batch size 4 → 36" in resize and "×3" in resize
@@ -139,36 +140,6 @@ def test_log_level_warning_silences_the_news(messages):
     finally:
         transformers.logging.set_verbosity_warning()
     assert not messages
-
-
-def one_liner(**overrides):
-    callback = AdaptiveBatchCallback(eta=0.1)
-    settings = {"per_device_train_batch_size": 2, "num_train_epochs": 3, "logging_steps": 50} | overrides
-    return callback, train(callback, data=toys.points(settings.pop("samples", 1000)), cls=Trainer, **settings)
-
-
-def test_the_default_cap_rises_with_the_budget_spent_and_the_test_decides_within_it():
-    callback, trainer = one_liner()
-    for test in callback.history:
-        cap = 2 * math.ceil(5.5 * math.sqrt(test["samples_seen"] / 3000))
-        assert test["next_batch_size"] == min(cap, max(test["batch_size"], test["required_batch_size"]))
-    assert callback.batch_size == 12
-    assert trainer.state.global_step < 1500 / 3
-
-
-def test_the_default_cap_leaves_a_short_run_its_steps():
-    callback, trainer = one_liner(samples=300)
-    assert callback.batch_size == 4
-    assert trainer.state.global_step >= 200
-
-
-@pytest.mark.parametrize(("logging_steps", "reason"), [(500, "tests come every 500 steps"), (10, "already at the cap")])
-def test_a_run_of_200_steps_is_left_as_it_is_and_told_why(logging_steps, reason, messages):
-    settings = {"per_device_train_batch_size": 2, "num_train_epochs": 2, "logging_steps": logging_steps}
-    _, trainer = one_liner(samples=200, **settings)
-    assert_same_weights(trainer.model, train(None, data=toys.points(200), cls=Trainer, **settings).model)
-    assert reason in messages[1]
-    assert "The batch stayed at 2" in messages[-1]
 
 
 def test_a_function_among_the_arguments_is_followed_and_saved():

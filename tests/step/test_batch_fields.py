@@ -53,14 +53,14 @@ def test_other_fields_do_not_hide_what_the_loss_is_a_mean_of(extra, loss, messag
     collator = {"data_collator": collating(EXTRAS[extra])}
     trainer = train(callback, model, toys.texts(60), trainer_kwargs=collator, max_steps=3, learning_rate=1e-3)
     assert_steps_are_single_passes(trainer)
-    assert not any("assumed" in line for line in messages)
+    assert any("regroup their samples" in line for line in messages)
 
 
-def test_a_batch_that_has_no_rows_gets_a_warning_and_still_finds_a_shift(messages):
+def test_a_batch_that_has_no_rows_is_checked_through_its_collator(messages):
     callback, model = growing(eta=0.1, max_micro_batch_size=5), TokenModelWithExtra(shifts=True)
     patches = {"data_collator": collating(lambda samples: torch.ones(7 * len(samples), 2))}
     assert_steps_are_single_passes(train(callback, model, toys.texts(60), trainer_kwargs=patches, max_steps=3))
-    assert sum("assumed to be a mean over those labels but each row's first" in line for line in messages) == 1
+    assert sum("left the loss unchanged on real batches" in line for line in messages) == 1
 
 
 def sample_weights(samples):
@@ -105,7 +105,7 @@ def test_class_weights_count_in_the_variance(messages):
         samples = [trainer.train_dataset[index] for index in step.indices]
         gradients = per_sample_gradients(trainer.model, step.weights, samples, lambda b: CLASS_WEIGHTS[b["labels"]])
         assert record["grad_variance"] == pytest.approx(gradients.var(0).sum().item(), rel=1e-6)
-    assert sum("class weights" in line for line in messages) == 1
+    assert not any("class weights" in line for line in messages)
 
 
 def test_func_says_when_samples_alone_are_not_the_batch(messages):

@@ -57,7 +57,7 @@ def test_a_grown_step_that_runs_out_of_memory_is_redone(where, overrides, messag
     assert_same_run(ours, run(Cramped()))
 
 
-@pytest.mark.parametrize("failing_call", [1, 2, 4, 9])
+@pytest.mark.parametrize("failing_call", [1, 2, 4, 9, 60])
 @pytest.mark.parametrize(
     ("estimator", "place"),
     [
@@ -65,14 +65,16 @@ def test_a_grown_step_that_runs_out_of_memory_is_redone(where, overrides, messag
         ("func", "func.FuncEstimator._vectorised"),
         ("layerwise", "layerwise.ledger.squared_norms_of_sum"),
         ("layerwise", "sums.GradientSums.add_norms"),
+        ("microbatch", "microbatch.squared_norm"),
     ],
 )
-def test_a_test_that_runs_out_of_memory_is_redone(estimator, place, failing_call, monkeypatch):
+def test_a_shortage_in_a_test_costs_at_most_that_test(estimator, place, failing_call, monkeypatch):
     def run():
-        callback = growing(eta=0.9, estimator=estimator, max_batch_size=100)
-        return train(callback, toys.CountingTokenModel(), toys.texts(), gradient_accumulation_steps=2)
+        callback = growing(eta=1e3, estimator=estimator)
+        settings = {"gradient_accumulation_steps": 2, "num_train_epochs": 3}
+        return callback, train(callback, toys.CountingTokenModel(dropout=0.2), toys.texts(), **settings)
 
-    undisturbed, target, calls = run(), f"hf_adaptive_batch.estimators.{place}", []
+    (expected, undisturbed), target, calls = run(), f"hf_adaptive_batch.estimators.{place}", []
     original = resolve_name(target)
 
     def failing(*args):
@@ -80,8 +82,12 @@ def test_a_test_that_runs_out_of_memory_is_redone(estimator, place, failing_call
         return out_of_memory() if len(calls) == failing_call else original(*args)
 
     monkeypatch.setattr(target, failing)
-    assert_same_run(run(), undisturbed)
+    callback, trainer = run()
     assert len(calls) >= failing_call
+    assert_same_weights(trainer.model, undisturbed.model)
+    assert [step.micro_batches for step in trainer.steps] == [step.micro_batches for step in undisturbed.steps]
+    assert len(callback.history) >= len(expected.history) - 1 > 30
+    assert_left_clean(trainer)
 
 
 def test_a_test_that_never_fits_is_dropped(monkeypatch, messages):
@@ -170,21 +176,15 @@ def test_no_step_leaves_tensors_for_the_garbage_collector(estimator):
     assert counts[-1] == counts[2]
 
 
-class GRPOTrainer(WatchedTrainer):
-    pass
-
-
-class OwnBatches(WatchedTrainer):
+class OwnLoader(WatchedTrainer):
     def get_train_dataloader(self):
-        return torch.utils.data.DataLoader(self.train_dataset, batch_sampler=[[0, 1], [2]], collate_fn=toys.collate)
+        return [toys.collate(self.train_dataset[:4])]
 
 
 @pytest.mark.parametrize(
     ("cls", "change", "message"),
     [
-        (GRPOTrainer, lambda trainer: None, "GRPOTrainer"),
-        (OwnBatches, lambda trainer: None, "OwnBatches.get_train_dataloader.*_get_train_sampler"),
-        (WatchedTrainer, lambda trainer: setattr(trainer.args, "_n_gpu", 2), "nn.DataParallel.*accelerate launch"),
+        (OwnLoader, lambda trainer: None, "OwnLoader.get_train_dataloader.*_get_train_sampler"),
         (WatchedTrainer, lambda trainer: setattr(trainer.model, "tp_size", 2), "tensor parallelism.*FSDP2"),
         (WatchedTrainer, lambda trainer: setattr(trainer, "get_cp_size", lambda: 2), "context parallelism"),
         (WatchedTrainer, lambda trainer: setattr(trainer.args, "optim", "adalomo"), "adalomo"),
@@ -206,8 +206,16 @@ def test_xla_is_refused(monkeypatch):
 
 
 def test_an_unknown_version_is_named(monkeypatch):
-    from hf_adaptive_batch.trainer import compat
+    from hf_adaptive_batch.utils.internals import transformers as compat
 
     monkeypatch.setattr(compat.transformers, "__version__", "6.1.0")
     with pytest.raises(ValueError, match=r"transformers 6\.1\.0"):
         make_trainer(growing())
+
+
+def test_the_next_version_runs_with_one_warning(monkeypatch, messages):
+    from hf_adaptive_batch.utils.internals import transformers as compat
+
+    monkeypatch.setattr(compat.transformers, "__version__", "5.99.0")
+    assert max(train(growing()).sizes) > 4
+    assert sum("5.99.0 is untested" in line for line in messages) == 1

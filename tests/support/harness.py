@@ -169,6 +169,12 @@ def assert_left_clean(trainer):
             assert hook.__module__.startswith("transformers")  # some models hook themselves to collect outputs
     for parameter in trainer.model.parameters():
         assert not (parameter._backward_hooks or parameter._post_accumulate_grad_hooks)
-    assert not {"training_step", "get_batch_samples", "log", "get_train_dataloader"} & set(vars(trainer))
+    patched = {name for name, value in vars(trainer).items() if callable(value) and hasattr(type(trainer), name)}
+    assert patched <= {"_inner_training_loop"}
+    assert not {"backward", "gather", "gather_for_metrics", "reduce", "prepare_data_loader"} & set(
+        vars(trainer.accelerator)
+    )
+    assert not any("_Listener" in type(callback).__name__ for callback in trainer.callback_handler.callbacks)
+    assert isinstance(trainer.lr_scheduler, torch.optim.lr_scheduler.LRScheduler)
     assert not torch.overrides._get_current_function_mode_stack()
     assert not trainer.args.ignore_data_skip

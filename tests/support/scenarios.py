@@ -151,7 +151,7 @@ def cramped():
                 raise torch.OutOfMemoryError("CUDA out of memory.")
             return super().training_step(model, inputs, *args)
 
-    make_trainer(growing(eta=0.01), cls=Cramped).train()
+    make_trainer(growing(eta=0.01, max_micro_batch_size=12), cls=Cramped).train()
 
 
 class AsOnGpusTrainer(Trainer):

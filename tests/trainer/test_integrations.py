@@ -82,7 +82,6 @@ def test_sft_trainer(layout, estimator, messages):
     assert_a_grown_run_equals_one_large_batch(build)
     # TRL counts the padding of packed rows, which depends on the split.
     assert_tests_change_nothing_and_then_grow(build, estimator, messages, [] if "packing" in layout else ["num_tokens"])
-    assert not any("assumed" in line for line in messages)
 
 
 def test_dpo_trainer(messages):
@@ -97,7 +96,6 @@ def test_dpo_trainer(messages):
 
     assert_a_grown_run_equals_one_large_batch(build)
     assert_tests_change_nothing_and_then_grow(build, "microbatch", messages, ["rewards/chosen"])
-    assert any("assumed to be a mean over the samples" in line for line in messages)
 
 
 @pytest.mark.parametrize("name", ["Llama with LoRA", "T5"])

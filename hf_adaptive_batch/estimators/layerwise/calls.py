@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
-from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
+
+from ...utils.internals.torch import TreeSpec, tree_flatten, tree_unflatten
 
 
 def name_of(function: Callable[..., Any]) -> str:

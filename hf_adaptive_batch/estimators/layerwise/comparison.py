@@ -23,7 +23,11 @@ class Comparison:
         zero = next(iter([*found.values(), *(value for row in expected for value in row.values())])).new_zeros(())
         reference = torch.stack([torch.stack([row.get(name, zero) for row in expected]) for name in names]).cpu()
         measured = torch.stack([found.get(name, zero.expand(len(expected))) for name in names]).cpu()
-        return cls(names, measured, reference) if reference.isfinite().all() and reference.any() else None
+        return (
+            cls(names, measured, reference)
+            if reference.isfinite().all() and (reference.any() or measured.any())
+            else None
+        )
 
     def worst_mismatch(self, precision: float) -> str | None:
         # A gradient that is zero but for rounding, like that of an attention key's bias, must not fail the check.

@@ -5,15 +5,21 @@ from collections import Counter, defaultdict
 import torch
 from torch import Tensor
 
+from ...utils.errors import CannotMeasure
 from ...utils.tensors import widest_float
-from ..base import CannotMeasure
-from ..sums import Gradient, GradientSums
+from ..gradients import Gradient
+from ..sums import GradientSums
 from .terms import Term, dense_sum, squared_norms_of_sum
 
 
 class Ledger:
     def __init__(self, samples: int, device: torch.device) -> None:
         self._zeros = torch.zeros(samples, dtype=widest_float(device), device=device)
+        self._held: defaultdict[str, list[Term]] = defaultdict(list)
+
+    def let_go(self) -> None:
+        """After a failure, so that the training pass gets the memory back."""
+        self._held.clear()
 
     def expect(self, name: str) -> None:
         """Called in the forward pass, once for each term that the backward pass may bring."""
@@ -30,7 +36,6 @@ class NormLedger(Ledger):
         self.by_parameter: dict[str, Tensor] = {}
         self._squares = squares
         self._expected: Counter[str] = Counter()
-        self._held: defaultdict[str, list[Term]] = defaultdict(list)
 
     def expect(self, name: str) -> None:
         self._expected[name] += 1
@@ -62,7 +67,6 @@ class DotLedger(Ledger):
         super().__init__(samples, device)
         self.total = self._zeros
         self._gradient = gradient or {}
-        self._held: defaultdict[str, list[Term]] = defaultdict(list)
         self._released: set[str] = set()
         self._saw_partial_gradient = False
 

@@ -1,20 +1,40 @@
 """Following the layers that activation checkpointing runs again."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 from torch import nn
-from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
+from torch.overrides import TorchFunctionMode
+
+from ...utils.internals.torch import is_active
+from ...utils.internals.transformers import around_checkpointing
+
+
+@contextmanager
+def following_checkpointed_functions(mode: TorchFunctionMode, model: nn.Module) -> Iterator[None]:
+    """transformers checkpoints a layer's `forward`, so the layer's own hooks do not fire when it runs again."""
+
+    def traced(function: Callable[..., Any]) -> Callable[..., Any]:
+        def run(*args: Any, **kwargs: Any) -> Any:
+            with nullcontext() if is_active(mode) else mode:
+                return function(*args, **kwargs)
+
+        return run
+
+    with ExitStack() as stack:
+        for module in model.modules():
+            stack.enter_context(around_checkpointing(module, traced))
+        yield
 
 
 @contextmanager
 def following_recomputation(mode: TorchFunctionMode, model: nn.Module) -> Iterator[None]:
-    """torch leaves `mode` for the backward pass, so enter it again in each layer that is recomputed."""
+    """torch leaves `mode` for the backward pass, so enter it again in each module that is recomputed."""
     entered: list[bool] = []
 
     def enter(*_: Any) -> None:
-        entered.append(mode not in _get_current_function_mode_stack())
+        entered.append(not is_active(mode))
         if entered[-1]:
             mode.__enter__()
 

@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..base import CannotMeasure
+from ...utils.errors import CannotMeasure
 from .calls import Call
 from .families.embedding import lookup_term
 from .terms import Dense, Outer, Term, dense_sum

@@ -1,6 +1,6 @@
 """Follows a forward pass to the operations in which parameters meet samples, and taps their gradients."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -8,17 +8,17 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
-from ...utils.memory import is_out_of_memory
-from ..base import CannotMeasure
-from ..measurement import describe
+from ...utils.errors import CannotMeasure, describe
+from ...utils.internals.torch import may_recompute_saved_tensors
 from . import broadcasting
 from .calls import Call, name_of
 from .families import term_for
 from .ledger import Ledger
 from .provenance import Provenance, tensors_in
-from .recomputation import following_recomputation
+from .recomputation import following_checkpointed_functions, following_recomputation
 from .shared import Derived, Parameter, Shared
 from .taps import tap, untapped_nodes
 from .terms import Dense, Term
@@ -42,6 +42,9 @@ class Tracer(TorchFunctionMode):
         self.failure: str | None = None
         self.anchor = torch.zeros((), requires_grad=True)
         self.is_reentrant = False
+        self.found_opaque_operation = False  # a parameter goes into a custom autograd function
+        # Uses of each parameter without a tap. Reentrant checkpointing makes its taps only when a layer runs again.
+        self.untapped_uses: Counter[str] = Counter()
         # How each parameter met the samples: directly or in a derived tensor, and in which operation.
         self.routes: defaultdict[str, set[tuple[str, str]]] = defaultdict(set)
         self._model = model
@@ -67,6 +70,7 @@ class Tracer(TorchFunctionMode):
                 if self._check_coverage(loss):
                     stack.enter_context(following_recomputation(self, self._model))
 
+            stack.enter_context(following_checkpointed_functions(self, self._model))
             stack.enter_context(self)
             stack.callback(self._tensors.clear)
             yield before_backward
@@ -76,21 +80,23 @@ class Tracer(TorchFunctionMode):
             try:
                 action(*args)
             except Exception as error:
-                if is_out_of_memory(error):
-                    raise
-                self.failure = describe(error)
+                self._fail(describe(error))
 
     def _check_coverage(self, loss: Tensor) -> bool:
         """Note a parameter that was used unseen. Returns whether the backward pass may run layers again."""
         names = {parameter: name for name, parameter in self._parameters.items()}
-        for node in untapped_nodes(loss):
+        nodes = untapped_nodes(loss)
+        for node in nodes:
             self.is_reentrant |= "Checkpoint" in node.name()
             if (name := names.get(getattr(node, "variable", None))) is not None:  # type: ignore[arg-type]
                 self._fail(f"`{name}` is used in a way that cannot be followed")
+                self.found_opaque_operation = any(map(_is_custom_function, nodes))
         return self.is_reentrant or self._saw_saved_tensor_hooks
 
     def _fail(self, reason: str) -> None:
         self.failure = self.failure or reason
+        for ledger in self._ledgers:
+            ledger.let_go()
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
@@ -160,13 +166,13 @@ class Tracer(TorchFunctionMode):
         holders = [result, *(call.leaves[at] for at in batched)]
         if any(result is tensor for tensor in call.tensors.values()) or not batched:
             self._fail(f"`{call.name}` on {_first_name(sources)} cannot be followed")
-        elif all(self._has_sample_axis(tensor.shape, sources) for tensor in holders):
-            self._expect(sources.values(), call.name)
-            if torch.is_grad_enabled() and result.requires_grad:
-                detached = {at: None if at in batched else tensor.detach() for at, tensor in call.tensors.items()}
-                listener = partial(self.guarded, self._on_output_gradient, call.with_leaves(detached), sources, batched)
-                upstream = [tensor for at, tensor in call.tensors.items() if at not in sources]
-                return self._tap(result, listener, holders[1:], upstream)
+            return result
+        has_sample_axes = all(self._has_sample_axis(tensor.shape, sources) for tensor in holders)
+        if has_sample_axes and self._expect(sources.values(), call.name, result):
+            detached = {at: None if at in batched else tensor.detach() for at, tensor in call.tensors.items()}
+            listener = partial(self.guarded, self._on_output_gradient, call.with_leaves(detached), sources, batched)
+            upstream = [tensor for at, tensor in call.tensors.items() if at not in sources]
+            return self._tap(result, listener, holders[1:], upstream)
         return result
 
     def _on_output_gradient(
@@ -190,8 +196,7 @@ class Tracer(TorchFunctionMode):
     def _tap_expanded(self, expanded: Tensor, operand: Tensor, source: Shared, operation: str) -> Tensor:
         if expanded.dim() == operand.dim() and len(operand) > 1 and self._samples > 1:
             self._fail(f"{_first_name({0: source})} takes part in a tensor whose rows cannot be told from samples")
-        self._expect([source], operation)
-        if not (torch.is_grad_enabled() and expanded.requires_grad):
+        if not self._expect([source], operation, expanded):
             return expanded
         return self._tap(expanded, partial(self.guarded, self._on_expanded_gradient, source, operand.shape), [], [])
 
@@ -201,7 +206,7 @@ class Tracer(TorchFunctionMode):
         self._book(source, Dense(summed.reshape(self._samples, *shape)))
 
     def _tap(self, tensor: Tensor, listener: Any, saved: Sequence[Tensor], upstream: Sequence[Tensor]) -> Tensor:
-        self._saw_saved_tensor_hooks |= torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+        self._saw_saved_tensor_hooks |= may_recompute_saved_tensors()
         if tensor.element_size() < 4:
             self.precision = 0.15
         elif tensor.device.type != "cpu":  # float32 may be computed as TF32
@@ -216,14 +221,19 @@ class Tracer(TorchFunctionMode):
             return False
         return True
 
-    def _expect(self, sources: Iterable[Shared], operation: str) -> None:
-        if self._in_backward:  # a checkpointed layer, which was counted when it first ran
-            return
+    def _expect(self, sources: Iterable[Shared], operation: str, result: Tensor) -> bool:
+        """Note a use of the sources. Returns whether a gradient can reach `result`, so that it needs a tap."""
+        needs_tap = torch.is_grad_enabled() and result.requires_grad
         for source in sources:
             for name in source.parameter_names():
+                if self._in_backward:  # a checkpointed layer, which was counted when it first ran
+                    self.untapped_uses[name] -= needs_tap
+                    continue
+                self.untapped_uses[name] += not needs_tap
                 self.routes[name].add((type(source).__name__, operation))
                 for ledger in self._ledgers:
                     ledger.expect(name)
+        return needs_tap
 
     def _book(self, source: Shared, term: Term) -> None:
         for name, pulled in source.pull_back(term):
@@ -231,6 +241,10 @@ class Tracer(TorchFunctionMode):
                 raise CannotMeasure(f"a gradient of shape {tuple(pulled.shape)} reached `{name}`")
             for ledger in self._ledgers:
                 ledger.add(name, pulled)
+
+
+def _is_custom_function(node: Any) -> bool:
+    return "Checkpoint" not in node.name() and not hasattr(node, "upstream") and isinstance(node, BackwardCFunction)
 
 
 def _first_name(sources: dict[int, Shared]) -> str:

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ...base import CannotMeasure
+from ....utils.errors import CannotMeasure
 from ..calls import Call
 from ..terms import Lookup, Term
 

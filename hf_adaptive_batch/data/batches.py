@@ -1,0 +1,135 @@
+"""The feed for a batch sampler of the user's own. Each of its batches is read and collated once, and whole."""
+
+import inspect
+from collections.abc import Iterator
+from contextlib import nullcontext
+from typing import Any
+
+from torch.utils.data import DataLoader
+
+from ..sizing.budget import ceil_div
+from ..sizing.state import RunState
+from ..utils.collectives import Processes
+from ..utils.rng import derive_seed, forked_rng
+from .collation import MicroBatch
+from .feed import Feed, StepData
+from .order import EpochBatches, different_order_error
+from .plan import Planner, StepPlan
+from .reader import Window, WindowReader
+
+Place = tuple[int, int]  # an epoch, and one of its passes, in which each process takes a batch
+
+
+class BatchSamplerFeed(Feed):
+    """Whatever a batch holds, it moves the cursor by one device batch. Budgets and schedules count batches so."""
+
+    def __init__(
+        self,
+        stock: DataLoader,
+        batch_sampler: Any,
+        planner: Planner,
+        state: RunState,
+        processes: Processes,
+        seed: int,
+        batches_per_epoch: int,
+        max_batch_size: int | None,
+    ) -> None:
+        super().__init__(stock, planner, state, processes, seed)
+        self._orders = EpochBatches(batch_sampler, batches_per_epoch, seed)
+        self._draws_lazily = inspect.isgeneratorfunction(type(batch_sampler).__iter__)
+        self._max_batch_size = max_batch_size
+        self._pass_size = planner.batching.device_batch_size * processes.count
+        self._reader = WindowReader(stock.dataset, stock.collate_fn)
+        self._loader = self._reader.loader(self, self._worker_settings)
+        self._place: Place | None = None  # of what the loader hands out next
+        self._ahead: MicroBatch | None = None
+        self._step: list[Place] = []
+
+    def open(self) -> None:
+        order, cursor = self._state.order, self._state.cursor
+        if order is not None and order.get("pass_size") != self._pass_size:
+            raise different_order_error("with a batch sampler, the batch size and the processes must stay as they were")
+        self._orders.open(order, cursor, self._processes)
+
+    def save_place(self) -> None:
+        recipe = self._orders.recipe_at(self._state.cursor)
+        self._state.order = recipe and recipe | {"pass_size": self._pass_size}
+
+    def next_step(self) -> StepData | None:
+        state, cursor = self._state, self._state.cursor
+        wanted = self._planner.at(cursor)
+        if wanted is None:
+            return None
+        self._orders.forget_before(cursor.epoch - 1)
+        epoch, index = cursor.epoch, cursor.offset // self._pass_size
+        if not self._draws_lazily:  # the stock loader then has the order before it seeds its workers
+            self._passes(epoch)
+        self._go_to((epoch, index))
+        sizes: list[int] = []
+        self._step, size, ends_stream = [], 0, False
+        while size < wanted.size and not ends_stream and index < self._passes(epoch):
+            more = [len(batch) for batch in self._batches_at((epoch, index))]
+            if self._step and state.resized and sum(sizes) + sum(more) > (self._max_batch_size or float("inf")):
+                break
+            self._step.append((epoch, index))
+            sizes += more + [0] * (self._processes.count - len(more))
+            size, index = size + self._pass_size, index + 1
+            if index == self._passes(epoch):
+                # The sampler may fall short of its length. The cursor still moves to the end of the epoch.
+                size += (state.epoch_length or index * self._pass_size) - index * self._pass_size
+                ends_stream, epoch, index = state.epoch_length is None, epoch + 1, 0
+        if not self._step:
+            return None
+        return StepData(self._planner.cut(cursor, size, sizes), map(self._take, self._step), ends_stream)
+
+    def replan(self, plan: StepPlan) -> StepPlan:
+        return self._planner.cut(plan.start, plan.size, plan.micro_batch_sizes)
+
+    def refetch(self, plan: StepPlan) -> Iterator[MicroBatch]:
+        for place in self._step:
+            yield from self._reader[self._window(place, repeatable=True)]
+
+    def following(self, plan: StepPlan, samples: int) -> MicroBatch | None:
+        return self._ahead
+
+    def __iter__(self) -> Iterator[Window]:
+        """As the loader's sampler: this process's batches, to the end of the epoch."""
+        assert self._place is not None
+        epoch, first = self._place
+        for index in range(first, self._passes(epoch)):
+            yield self._window((epoch, index))
+
+    def _passes(self, epoch: int) -> int:
+        return ceil_div(len(self._orders.batches(epoch, self._planner.follows_stock)), self._processes.count)
+
+    def _batches_at(self, place: Place) -> list[Any]:
+        (epoch, index), count = place, self._processes.count
+        return self._orders.batches(epoch, self._planner.follows_stock)[index * count : (index + 1) * count]
+
+    def _window(self, place: Place, repeatable: bool = False) -> Window:
+        batches, rank = self._batches_at(place), self._processes.rank
+        batch = batches[rank if rank < len(batches) else 0].tolist()
+        seed = None if self._planner.follows_stock and not repeatable else derive_seed(self._seed, *place, rank)
+        return Window({place[0]: batch}, [len(batch) * (rank < len(batches))], seed, filler_size=len(batch))
+
+    def _go_to(self, place: Place) -> None:
+        if place != self._place:
+            self._place, self._ahead = place, None
+            # In the middle of an epoch, an unbroken run had fetched this far before the checkpoint.
+            with forked_rng() if place[1] else nullcontext():
+                self._start_loader(place[0])
+                self._fetch()
+
+    def _fetch(self) -> None:
+        assert self._iterator is not None
+        if self._ahead is None:
+            self._ahead = next(self._iterator, [None])[0]
+
+    def _take(self, place: Place) -> MicroBatch:
+        self._go_to(place)
+        self._fetch()
+        micro_batch, self._ahead, self._place = self._ahead, None, (place[0], place[1] + 1)
+        assert micro_batch is not None
+        if self._planner.follows_stock:
+            self._fetch()  # accelerate's loader looks one batch ahead, which orders the random draws
+        return micro_batch

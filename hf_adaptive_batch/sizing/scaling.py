@@ -1,0 +1,58 @@
+"""How the optimizer's settings follow a batch that is `growth` times the first."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from .options import Options
+
+Family = Literal["adam", "sgd", "adagrad", "unknown"]
+
+# Where nothing holds the batch near the noise scale, `"auto"` raises the rate by no more than this.
+_CAREFUL_GAIN = 4.0
+# Below these, Adam would average over too few steps to be stable.
+_LOWEST_BETAS = (0.7, 0.9)
+
+
+@dataclass(frozen=True)
+class Scaling:
+    power: float  # the rate is multiplied by growth to this power
+    max_gain: float = float("inf")
+    carries_adam: bool = False
+    note: str = ""
+
+    @classmethod
+    def choose(cls, options: Options, family: Family, optimizer: str) -> "Scaling":
+        if options.lr_scaling != "auto":
+            return cls({"none": 0, "sqrt": 0.5, "linear": 1}[options.lr_scaling])
+        max_gain = _CAREFUL_GAIN if options.noise_multiple is None else float("inf")
+        return {
+            "adam": cls(0.5, max_gain, carries_adam=True, note=", with Adam's betas kept constant in samples"),
+            "sgd": cls(1, max_gain, note=", as SGD wants"),
+            # AdaGrad's theory has a constant step size, and its accumulator already adapts to a smaller noise.
+            "adagrad": cls(0, note=", as AdaGrad wants"),
+            "unknown": cls(0.5, _CAREFUL_GAIN, note=f", the careful choice for the unknown optimizer {optimizer}"),
+        }[family]
+
+    @property
+    def keeps_noise_scale(self) -> bool:
+        """The noise scale is proportional to batch ÷ rate. Where the rate falls behind, growth would feed itself."""
+        return self.power > 0 and self.max_gain == float("inf")
+
+    def gain(self, growth: float) -> float:
+        return min(growth**self.power, self.max_gain)
+
+    def betas(self, betas: tuple[float, float], growth: float) -> tuple[float, float]:
+        """The same memory in samples (Malladi et al., arXiv:2205.10287), and never a longer one than the user's."""
+        first, second = (
+            min(beta, max(beta**growth, lowest)) for beta, lowest in zip(betas, _LOWEST_BETAS, strict=True)
+        )
+        return first, second
+
+    def weight_decay(self, decay: float, growth: float) -> float:
+        """Decoupled decay then shrinks the weights as much per sample (Bergsma et al., *Power Lines*)."""
+        return decay * growth / self.gain(growth)
+
+    def __str__(self) -> str:
+        rule = {0: "not scaled", 0.5: "× √growth", 1: "× growth"}[self.power]
+        bound = f", at most ×{self.max_gain:g}" if self.max_gain < float("inf") else ""
+        return f"learning rate {rule}{bound}{self.note}"

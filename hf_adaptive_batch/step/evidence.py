@@ -1,0 +1,121 @@
+"""Whether the loss stays the same when real samples are cut into batches in another way."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch.overrides import TorchFunctionMode
+
+from ..data.collation import MicroBatch
+from ..utils.rows import count_rows, take_rows, without_padding
+from .loss_mean import LossMean, class_labels
+from .objective import TrainerObjective
+
+Cut = Sequence[MicroBatch]
+# A match counts only if the passes' losses lie this many roundings apart. Otherwise any weights would match.
+_LEAST_SPREAD = 4
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """`adds_up` is None where the batches could not tell."""
+
+    adds_up: bool | None
+    mean: LossMean | None = None
+    reason: str = ""
+
+
+def weigh_evidence(
+    objective: TrainerObjective, counted: Callable[[MicroBatch], MicroBatch], original: Cut, others: Sequence[Cut]
+) -> Evidence:
+    """Compare the loss of the `original` cut with that of `others` of the same samples, under each kind of mean."""
+    cuts = [[counted(micro_batch) for micro_batch in cut] for cut in (original, *others)]
+    first = max(cuts[0], key=LossMean.ITEMS.count)
+
+    def loss(micro_batch: MicroBatch) -> float:
+        with objective.isolated():
+            return objective.loss(micro_batch.inputs, micro_batch.num_items).mean().item()
+
+    with torch.no_grad(), objective.steady(first):
+        with _ClassWeights() as class_weights:
+            divides = _divides_by_count(loss, first)
+        if divides is None:
+            return Evidence(None, reason="its loss is zero or not finite")
+        fallback = LossMean.ITEMS if divides else LossMean.BATCH
+        if class_weights.found:
+            return Evidence(False, fallback, "the loss has class weights")
+        if not others:
+            return Evidence(False, fallback, "its batches cannot be cut in another way")
+        losses = [[loss(micro_batch) for micro_batch in cut] for cut in cuts]
+    errors = {}
+    for mean in [LossMean.ITEMS] if divides else LossMean.candidates(first.inputs):
+        expected, *found = (_loss_of_cut(mean, cut, values) for cut, values in zip(cuts, losses, strict=True))
+        if math.isfinite(expected) and expected:
+            error = max(abs(value / expected - 1) if math.isfinite(value) else math.inf for value in found)
+            errors[mean] = error
+    if not errors:
+        return Evidence(None, reason="its loss is zero or not finite")
+    # The most usual kind wins a tie, as between tokens and samples of equal length.
+    best = next(mean for mean, error in errors.items() if error <= min(errors.values()) + 1e-12)
+    if errors[best] > objective.precision:
+        return Evidence(False, fallback, "the loss depends on which samples share a batch, or on their padding")
+    finite = [value for values in losses for value in values if math.isfinite(value)]
+    if not divides and max(finite) - min(finite) <= _LEAST_SPREAD * objective.precision * max(map(abs, finite)):
+        return Evidence(None, reason="all its samples have about the same loss so far")
+    return Evidence(True, best)
+
+
+def _divides_by_count(loss: Callable[[MicroBatch], float], micro_batch: MicroBatch) -> bool | None:
+    """`model_accepts_loss_kwargs` does not tell: many heads accept `num_items_in_batch` and ignore it."""
+    if micro_batch.num_items is None:
+        loss(micro_batch)  # for the watch on class weights
+        return False
+    # A small count, so that the term it divides outweighs any auxiliary loss.
+    one = torch.ones_like(micro_batch.num_items)
+    once, twice = (loss(replace(micro_batch, num_items=count)) for count in (one, 2 * one))
+    return abs(once - twice) > 0.05 * abs(once) if math.isfinite(once) and once else None
+
+
+def _loss_of_cut(mean: LossMean, cut: Cut, losses: list[float]) -> float:
+    if mean is LossMean.SUM:
+        return sum(losses)
+    counts = [mean.count(micro_batch) for micro_batch in cut]
+    return sum(count * loss for count, loss in zip(counts, losses, strict=True) if count) / (sum(counts) or math.nan)
+
+
+class _ClassWeights(TorchFunctionMode):
+    """A comparison misses the weight of a class that is too rare to be among its samples. This does not."""
+
+    found = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func in (F.cross_entropy, F.nll_loss) and kwargs.get("reduction", "mean") == "mean":
+            weight = kwargs.get("weight")
+            self.found |= weight is not None and not args[1].is_floating_point() and bool((weight != weight[0]).any())
+        return func(*args, **kwargs)
+
+
+def cuts_of_rows(cut: Cut, trims: bool) -> list[Cut]:
+    """Two other cuts of batches that are already collated: their rows by label, and as they come. None without rows."""
+    if any(count_rows(batch.inputs, allow_broadcast=True) != batch.samples for batch in cut):
+        return []
+    by_label: list[MicroBatch] = []
+    as_given: list[MicroBatch] = []
+    for batch in cut:
+        labels, rows = class_labels(batch.inputs), list(range(batch.samples))
+        keys = rows if labels is None or len(labels) != len(rows) else labels.reshape(len(rows), -1).sum(1).tolist()
+        for other, order, fraction in ((by_label, sorted(rows, key=keys.__getitem__), 2), (as_given, rows, 3)):
+            for part in split(order, fraction):
+                inputs = take_rows(batch.inputs, part)
+                other.append(MicroBatch(without_padding(inputs) if trims else inputs, len(part)))
+    return [by_label, as_given] if len(by_label) > len(cut) else []
+
+
+def split(items: list[Any], fraction: int) -> list[list[Any]]:
+    """The first 1/`fraction` and the rest."""
+    at = max(len(items) // fraction, 1)
+    return [part for part in (items[:at], items[at:]) if part]

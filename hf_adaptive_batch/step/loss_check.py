@@ -1,0 +1,185 @@
+"""What a run knows about its loss, and when it looks again."""
+
+from collections.abc import Callable
+
+import torch
+from accelerate.utils import send_to_device
+
+from ..data.collation import MicroBatch, sample_length
+from ..data.feed import RawBatches
+from ..data.plan import Batching, StepPlan
+from ..sizing.options import Options
+from ..sizing.state import RunState
+from ..utils.collectives import Processes
+from ..utils.errors import OUT_OF_MEMORY, describe
+from ..utils.messages import Messages
+from .evidence import Evidence, cuts_of_rows, weigh_evidence
+from .loss_mean import LossMean, assumed_mean
+from .objective import TrainerObjective
+from .passes import TrainingPasses
+from .regrouping import cuts_to_compare
+
+
+class LossCheck:
+    """
+    Owns `state.loss_mean` and `state.grouping`. A step is cut in another way than the user's only on evidence that it
+    changes nothing. The evidence is renewed each time the samples seen double, and one failure is final.
+    """
+
+    def __init__(
+        self,
+        options: Options,
+        state: RunState,
+        batching: Batching,
+        objective: TrainerObjective,
+        passes: TrainingPasses,
+        processes: Processes,
+        messages: Messages,
+    ) -> None:
+        self._options = options
+        self._state = state
+        self._batching = batching
+        self._objective = objective
+        self._passes = passes
+        self._processes = processes
+        self._messages = messages
+        self._reason = {
+            "batch_sampler": "your batch sampler makes them",
+            "sampler": "your sampler lays them out",
+            "stream": "a stream's order may carry meaning",
+            "trainer": "no check has shown that another cut gives the same loss",
+        }[batching.order]
+        self._announced: str | None = None
+
+    def keep_whole_batches(self, reason: str) -> None:
+        if self._state.grouping in ("split", "free") and self._state.grouping_checked_at != self._state.samples_seen:
+            self._messages.warn(
+                "grouping",
+                f"earlier steps were cut in another way than your own batches, but now {reason}. From step "
+                f"{self._state.cursor.step + 1:,} on, steps take your batches whole. `dataloader_drop_last=True` with "
+                "`max_micro_batch_size` set to your device batch never merges or splits them.",
+            )
+        self._state.grouping, self._reason = "whole", reason
+
+    def _is_due(self, checked_at: int | None) -> bool:
+        return checked_at is None or self._state.samples_seen >= max(2 * checked_at, 1)
+
+    @property
+    def rows_are_due(self) -> bool:
+        state = self._state
+        return (state.loss_mean is None or state.grouping is None) and self._is_due(state.rows_checked_at)
+
+    def check_rows(self, micro_batch: MicroBatch) -> None:
+        """Find what the loss is a mean of from a batch's own rows, which needs no further call of the collator."""
+        self._state.rows_checked_at = self._state.samples_seen
+        if self._processes.count > 1:  # all must run the same passes
+            inputs, samples = send_to_device(micro_batch.inputs, torch.device("cpu")), micro_batch.samples
+            micro_batch = MicroBatch(*self._processes.from_main((inputs, samples)))
+        own = [MicroBatch(micro_batch.inputs, micro_batch.samples)]
+        evidence = self._gather(
+            lambda: weigh_evidence(self._objective, self._passes.counted, own, cuts_of_rows(own, False))
+        )
+        if evidence.mean is not None and self._state.loss_mean != LossMean.BATCH.name:
+            self._state.loss_mean = evidence.mean.name
+
+    @property
+    def grouping_is_due(self) -> bool:
+        return self._state.grouping != "whole" and self._is_due(self._state.grouping_checked_at)
+
+    def check_grouping(self, raw: RawBatches, width: int | None) -> bool:
+        """
+        Compare cuts that merge up to `width` samples and sort them or, without a `width`, only split batches.
+        False if that ran out of memory.
+        """
+
+        def compare() -> Evidence:
+            cuts = cuts_to_compare(raw, width, self._batching.drop_last)
+            return weigh_evidence(self._objective, self._passes.counted, *cuts)
+
+        state, evidence = self._state, self._gather(compare)
+        if evidence.adds_up:
+            assert evidence.mean is not None
+            state.grouping, state.loss_mean = "split" if width is None else "free", evidence.mean.name
+            lengths = {sample_length(sample) for batch in raw.batches for sample in batch}
+            state.lengths_vary = state.lengths_vary or len(lengths) > 1
+        elif evidence.adds_up is False:
+            self.keep_whole_batches(evidence.reason)
+        state.grouping_checked_at = state.samples_seen
+        return OUT_OF_MEMORY not in evidence.reason
+
+    def _gather(self, weigh: Callable[[], Evidence]) -> Evidence:
+        self._passes.prepare_for_checks()
+        try:
+            evidence = weigh()
+        except Exception as error:  # a model or a collator may take no batch but its own
+            failure = describe(error)
+            evidence = Evidence(None if failure == OUT_OF_MEMORY else False, reason=f"another cut fails ({failure})")
+        return self._processes.from_main(evidence)
+
+    def mean_for(self, plan: StepPlan, first: MicroBatch) -> LossMean:
+        """What to weigh the step's micro-batches by."""
+        state = self._state
+        mean = assumed_mean(state.loss_mean, first.inputs)
+        if state.loss_mean is None and first.num_items is not None:
+            mean = LossMean.ITEMS
+        if not plan.has_whole_batches:
+            return LossMean.SAMPLES if mean is LossMean.BATCH else mean
+        # Whole batches weigh what they do in the Trainer's own accumulation. Only a short one can weigh less.
+        is_by_sample = mean is LossMean.SAMPLES or (mean is LossMean.LABELS and not mean.counts_tokens(first.inputs))
+        is_shown = state.loss_mean is not None and state.grouping != "whole"
+        return mean if mean is LossMean.ITEMS or (is_by_sample and is_shown) else LossMean.BATCH
+
+    @property
+    def is_sum(self) -> bool:
+        return self._state.loss_mean == LossMean.SUM.name
+
+    def sum_weight(self, plan: StepPlan) -> float:
+        """For a summed loss. Unless the run is pinned, it stays at the scale that the learning rate was tuned for."""
+        if self._options.is_pinned:
+            return self._processes.count
+        return self._state.first_batch_size / plan.samples if self._state.resized else 1.0
+
+    def announce(self, plan: StepPlan, first: MicroBatch, mean: LossMean, limit: int) -> None:
+        """Say how grown steps are run, and what that changes for this loss."""
+        state, device_batch = self._state, self._batching.device_batch_size
+        way = "whole" if plan.has_whole_batches else state.grouping or "split"
+        if state.resized and way != self._announced:
+            self._announced = way
+            evidence = "since that left the loss unchanged on real batches"
+            sorts = ", and sort texts by length" * bool(state.lengths_vary)
+            texts = {
+                "free": f"regroup their samples into passes of up to {limit:,}{sorts}, {evidence}",
+                "split": "accumulate your own batches, and split one where the size calls for it",
+                "whole": f"accumulate your own batches whole, because {self._reason}",
+            }
+            self._messages.info(f"grown steps {texts[way]}.")
+        if state.grouping == "whole" and not plan.has_whole_batches:
+            self._messages.warn(
+                "cut",
+                f"`max_micro_batch_size` is below your device batch of {device_batch:,}, and {self._reason}. "
+                "The loss sees the smaller batches.",
+            )
+        if state.resized and mean.counts_tokens(first.inputs):
+            self._messages.warn(
+                "token mean",
+                "the stock run takes this loss's mean over the tokens of each batch. A grown step takes it over the "
+                "tokens of the whole step, so that each token has the same weight.",
+            )
+        if state.resized and mean is LossMean.SUM and self._options.is_pinned:
+            self._messages.warn(
+                "summed",
+                'the loss is a sum, so it and its gradient grow with the batch. With lr_scaling="auto" they keep the '
+                "scale of the first batch.",
+            )
+        self._warn_of_ignored_count(first, mean)
+
+    def _warn_of_ignored_count(self, first: MicroBatch, mean: LossMean) -> None:
+        scale = self._passes.scale
+        stock = scale * (self._processes.count if first.num_items is not None and self._passes.averages_tokens else 1)
+        if stock > 1 and mean not in (LossMean.ITEMS, LossMean.SUM) and not self._passes.divides(first):
+            self._messages.warn(
+                "scale",
+                f"this loss ignores `num_items_in_batch`, so the stock Trainer's gradient is {stock}× that of the "
+                f"batch's mean loss. This run's is {scale}× at every batch size, as in one process. "
+                "For 1×, set `trainer.model_accepts_loss_kwargs = False`, or use the count in `compute_loss_func`.",
+            )

@@ -1,0 +1,110 @@
+"""What a Trainer's own `training_step`, `_prepare_inputs` and `get_batch_samples` do, found by watching them."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
+from transformers import Trainer
+
+from ..utils.errors import unsupported
+from ..utils.internals.torch import tree_leaves
+from ..utils.patching import patched
+from ..utils.rows import comes_from, tensors_by_path
+
+_CONTAINERS = (list, tuple, dict, deque)
+_RESCALING = ("Div", "Mul", "Mean", "Sum", "ToCopy", "View", "Squeeze", "Clone")
+
+
+def refusing_buffered_samples(trainer: Trainer, inputs: Any) -> Callable[[Any], Any]:
+    """
+    Call the result with what has become of `inputs`. A Trainer that trains on other samples than it was given, and
+    keeps some for later, counts on its own number of passes to a step. A grown step would repeat some and skip others.
+    """
+    given = {path: tensor.detach().cpu().clone() for path, tensor in tensors_by_path(inputs).items()}
+    before = {name: (value, _length(value)) for name, value in vars(trainer).items()}
+
+    def is_new(name: str, value: Any) -> bool:
+        return name not in before or before[name][0] is not value or before[name][1] != _length(value)
+
+    def check(result: Any) -> Any:
+        keeps_samples = any(is_new(name, value) and _holds_tensors(value) for name, value in vars(trainer).items())
+        if keeps_samples and not comes_from(result, given):
+            raise unsupported(
+                f"{type(trainer).__name__}, which generates or buffers its samples across passes",
+                "Train it at a constant batch size, without the callback",
+            )
+        return result
+
+    return check
+
+
+def _length(value: Any) -> int:
+    return len(value) if isinstance(value, _CONTAINERS) else 0
+
+
+def _holds_tensors(value: Any) -> bool:
+    leaves = tree_leaves(value)
+    return any(tensor.dim() for leaf in leaves for tensor in tensors_by_path(leaf).values())
+
+
+@contextmanager
+def watching_the_loss(trainer: Trainer, inputs: Any, departures: list[str]) -> Iterator[None]:
+    """Add to `departures` if `training_step` backpropagates anything but `compute_loss` of the batch it is given."""
+    compute_loss, backward = trainer.compute_loss, trainer.accelerator.backward
+    refuse_buffers = refusing_buffered_samples(trainer, inputs)
+    given = {path: tensor.detach().cpu().clone() for path, tensor in tensors_by_path(inputs).items()}
+    losses = []
+
+    def watched_loss(model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
+        if not comes_from(refuse_buffers(inputs), given):
+            departures.append("`training_step` changes the batch")
+        result = compute_loss(model, inputs, *args, **kwargs)
+        losses.append(getattr(result[0] if isinstance(result, tuple) else result, "grad_fn", None))
+        return result
+
+    def watched_backward(loss: Tensor, **kwargs: Any) -> None:
+        node = loss.grad_fn
+        while node is not None and node not in losses and node.name().startswith(_RESCALING):
+            following = [following for following, _ in node.next_functions if following is not None]
+            node = following[0] if len(following) == 1 else None
+        if node is None or node not in losses:
+            departures.append("`training_step` has a loss of its own")
+        backward(loss, **kwargs)
+
+    with patched(trainer, compute_loss=watched_loss), patched(trainer.accelerator, backward=watched_backward):
+        yield
+
+
+@contextmanager
+def weighed_backward(
+    trainer: Trainer, weight: float, before: Callable[[Tensor], None], sentinels: list[Tensor]
+) -> Iterator[None]:
+    """Multiply each loss by `weight`, and refuse a backward pass that goes another way and so would miss it."""
+    backward = trainer.accelerator.backward
+    was_called = is_inside = has_strayed = False
+
+    def weighed(loss: Tensor, **kwargs: Any) -> None:
+        nonlocal was_called, is_inside
+        was_called = is_inside = True
+        before(loss)
+        backward(loss if weight == 1 else loss * weight, **kwargs)
+        is_inside = False
+
+    def on_accumulation(gradients: Any) -> None:
+        nonlocal has_strayed
+        has_strayed |= not is_inside
+
+    with ExitStack() as stack:
+        stack.enter_context(patched(trainer.accelerator, backward=weighed))
+        # A parameter keeps its node only while something else does.
+        nodes = [get_gradient_edge(parameter).node for parameter in sentinels if parameter.requires_grad]
+        for node in nodes:
+            stack.enter_context(node.register_prehook(on_accumulation))
+        yield
+    if has_strayed or not was_called:
+        raise unsupported(
+            "a `training_step` that runs a backward pass by itself", "Call `self.accelerator.backward(loss)` for each"
+        )

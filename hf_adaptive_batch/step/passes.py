@@ -1,0 +1,112 @@
+"""Micro-batches through the Trainer's own `get_batch_samples` and `training_step`, overrides included."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from copy import copy
+from dataclasses import replace
+from typing import Any
+
+import torch
+from accelerate.utils import send_to_device
+from torch import Tensor
+from transformers import Trainer
+
+from ..data.collation import MicroBatch
+from ..data.plan import StepPlan
+from ..estimators.base import ignore_loss
+from ..estimators.gradients import trainable_parameters
+from ..estimators.measurement import Measurement
+from ..utils.errors import unsupported
+from ..utils.internals.transformers import divides_by_accumulation, is_stock, overrides_prepare_inputs
+from .engines import Engine
+from .gathering import uneven_gathering
+from .overrides import refusing_buffered_samples, watching_the_loss, weighed_backward
+
+
+class TrainingPasses:
+    def __init__(
+        self,
+        trainer: Trainer,
+        engine: Engine,
+        training_step: Callable[..., Tensor],
+        get_batch_samples: Callable[[Iterator[Any], int, torch.device], tuple[list[Any], Any]],
+        first_accumulation_steps: int,
+    ) -> None:
+        self._trainer = trainer
+        self._engine = engine
+        self._training_step = training_step
+        self._get_batch_samples = get_batch_samples
+        # Each weighed micro-batch is run as one of the stock step's accumulation steps, and all together weigh this
+        # many. Whatever `training_step` and the loss divide by, the gradient then keeps its scale.
+        self.scale = first_accumulation_steps
+        self.overrides_training_step = not is_stock(training_step)
+        self.averages_tokens = trainer.args.average_tokens_across_devices
+        self._watches_next_pass = self.overrides_training_step or overrides_prepare_inputs(trainer)
+        self._watches_next_read = not is_stock(get_batch_samples)
+        self.departures: list[str] = []  # ways in which the first pass was not just `compute_loss` of its batch
+        # The parameters at the model's two ends, of which almost any backward pass reaches one.
+        trainable = list(trainable_parameters(trainer.model).values())
+        needs_sentinels = self.overrides_training_step and not engine.is_sharded
+        self._sentinels = [*trainable[:1], *trainable[-1:]] if needs_sentinels else []
+
+    def count_items(self, micro_batches: list[MicroBatch]) -> list[MicroBatch]:
+        """With the Trainer's `num_items_in_batch` for all of them together."""
+        inputs = [micro_batch.inputs for micro_batch in micro_batches]
+        if not is_stock(self._get_batch_samples):  # otherwise they can stay off the device until their pass
+            inputs = list(map(self._on_device, inputs))
+        check = refusing_buffered_samples(self._trainer, inputs) if self._watches_next_read else list
+        batches, num_items = self._get_batch_samples(iter(inputs), len(inputs), self._trainer.args.device)
+        self._watches_next_read = False
+        if len(check(batches)) != len(inputs):
+            raise unsupported("a `get_batch_samples` that adds or drops batches", "Return one for each that it reads")
+        num_items = None if num_items is None else torch.as_tensor(num_items, device=self._trainer.args.device)
+        return [
+            replace(micro_batch, inputs=batch, num_items=num_items)
+            for micro_batch, batch in zip(micro_batches, batches, strict=True)
+        ]
+
+    def counted(self, micro_batch: MicroBatch) -> MicroBatch:
+        return self.count_items([micro_batch])[0]
+
+    def divides(self, micro_batch: MicroBatch) -> bool:
+        return divides_by_accumulation(self._trainer, micro_batch.num_items is not None)
+
+    def as_backpropagated(self, micro_batch: MicroBatch, plan: StepPlan) -> MicroBatch:
+        """With all that `training_step` and the engine multiply its loss by."""
+        divisor = self._engine.backward_divisor() * (self._accumulation_steps(plan) if self.divides(micro_batch) else 1)
+        return replace(micro_batch, weight=micro_batch.weight * self._engine.loss_scale() / divisor)
+
+    def prepare_for_checks(self) -> None:
+        self._trainer.model_wrapped.train()
+        self._trainer.current_gradient_accumulation_steps = 1
+
+    def train(self, micro_batch: MicroBatch, plan: StepPlan, is_last: bool, measurement: Measurement | None) -> Tensor:
+        """Forward and backward. Returns the micro-batch's part of the step's loss."""
+        trainer, weight = self._trainer, micro_batch.weight
+        inputs = self._on_device(copy(micro_batch.inputs))
+        trainer.current_gradient_accumulation_steps = self._accumulation_steps(plan)
+        with ExitStack() as stack:
+            stack.enter_context(self._engine.micro_step(is_last))
+            if not plan.is_even:
+                stack.enter_context(uneven_gathering(trainer.accelerator))
+            before_backward: Callable[[Tensor], None] = ignore_loss
+            if measurement is not None:
+                watch = measurement.watch(self.as_backpropagated(micro_batch, plan), is_last)
+                before_backward = stack.enter_context(watch)
+            # The first pass needs no weight, but a `training_step` that would miss it should be refused then.
+            if not plan.is_stock or measurement is not None or self._watches_next_pass:
+                stack.enter_context(weighed_backward(trainer, weight, before_backward, self._sentinels))
+            if self._watches_next_pass:
+                # A check runs `_prepare_inputs` too, so only what `training_step` adds can mislead it.
+                departures = self.departures if self.overrides_training_step else []
+                stack.enter_context(watching_the_loss(trainer, inputs, departures))
+            loss = self._training_step(trainer.model_wrapped, inputs, micro_batch.num_items)
+        self._watches_next_pass = False
+        return loss if weight == 1 else loss * weight
+
+    def _accumulation_steps(self, plan: StepPlan) -> int:
+        return plan.passes if plan.is_stock else self.scale
+
+    def _on_device(self, inputs: Any) -> Any:
+        device = self._trainer.args.device
+        return send_to_device(inputs, device, non_blocking=device.type == "cuda")

@@ -1,0 +1,55 @@
+"""How much a pass may hold, from the measured peak of one of the user's own batches."""
+
+from collections import Counter
+
+import torch
+
+from ..data.collation import MicroBatch
+from ..estimators.base import Objective
+from ..estimators.gradients import gradient_bytes, reduced_gradient
+from ..utils.errors import describe
+from ..utils.memory import PeakMemory, free_bytes, has_room
+
+# Later samples may be longer than the measured ones, and an allocator cannot use all that is free.
+_HEADROOM = 2
+# Beyond this peak, a pass on a CPU outgrows the caches and one on an accelerator has long filled it. Larger models
+# need larger passes, since each also reads the weights and adds up their gradients.
+_FASTEST_CPU_PEAK, _CPU_PEAK_OVER_WEIGHTS = 48 * 2**20, 12
+_FASTEST_ACCELERATOR_PEAK = 4 * 2**30
+
+
+def samples_that_fit(objective: Objective, micro_batch: MicroBatch, optimizer_has_state: bool) -> int:
+    """Call it between steps. The answer is 0 where the device does not tell its free memory."""
+    peaks = _peak_of_pass(objective, micro_batch)
+    # The gradient stays from pass to pass, and two moments may be still to come.
+    reserved, copies = gradient_bytes(objective.model), 1 if optimizer_has_state else 3
+    weights = sum(parameter.numel() * parameter.element_size() for parameter in objective.model.parameters())
+    counts = []
+    for device in filter(peaks.get, objective.devices):
+        room = ((free_bytes(device) or 0) - copies * reserved[device]) // _HEADROOM
+        fastest = max(_FASTEST_ACCELERATOR_PEAK, weights)
+        if device.type == "cpu":
+            fastest = max(_FASTEST_CPU_PEAK, _CPU_PEAK_OVER_WEIGHTS * weights)
+        counts.append(min(room, fastest) * micro_batch.samples // peaks[device])
+    return max(min(counts, default=0), 0)
+
+
+def can_accumulate(objective: Objective, micro_batch: MicroBatch) -> bool:
+    """Whether a pass fits beside the gradient of the one before, which a run without accumulation never holds."""
+    return has_room(_peak_of_pass(objective, micro_batch) + gradient_bytes(objective.model))
+
+
+def _peak_of_pass(objective: Objective, micro_batch: MicroBatch) -> Counter[torch.device]:
+    """Without the parameters' gradients. Empty if the pass fails, as for a loss that only `training_step` knows."""
+    try:
+        with objective.isolated(), torch.enable_grad(), PeakMemory() as memory:
+            reduced_gradient(
+                objective.model,
+                lambda: objective.loss(micro_batch.inputs, micro_batch.num_items),
+                lambda name, gradient: None,
+                objective.devices,
+            )
+    except Exception as error:
+        describe(error)
+        return Counter()
+    return Counter({device: memory.peak[device] for device in objective.devices})

@@ -1,0 +1,75 @@
+"""The weights that make a step's micro-batches add up to one pass over its samples, or to plain accumulation."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain, islice
+
+import torch
+
+from ..data.collation import MicroBatch
+from ..data.plan import StepPlan
+from ..utils.collectives import Processes
+from ..utils.tensors import widest_float
+from .loss_mean import LossMean
+
+
+class Weights:
+    """
+    Each micro-batch computes its own mean, and is weighed by its part of what the step's mean is over. The weights add
+    up to `scale` on each process, because the engines average over the processes.
+
+    The step's token count is only known once every micro-batch is loaded. To keep them out of memory, the weights
+    use an estimate from the first, and `correction` is the factor that makes the result exact.
+    """
+
+    def __init__(
+        self,
+        plan: StepPlan,
+        micro_batches: Iterator[MicroBatch],
+        mean: LossMean,
+        scale: int,
+        sum_weight: float,
+        processes: Processes,
+        loads_all: bool,
+    ) -> None:
+        self._mean = mean
+        self._scale = scale
+        self._sum_weight = sum_weight
+        self._processes = processes
+        self._micro_batches = plan.micro_batches
+        # As in the stock Trainer, each batch then gets the step's count and the same weight. That also holds for a
+        # term of the loss that the count does not divide.
+        self._shares_count = mean is LossMean.ITEMS and plan.has_whole_batches
+        self._seen = 0.0
+        self._is_exact = True
+        self._total = float(plan.micro_batches if mean is LossMean.BATCH else plan.samples)
+        head: list[MicroBatch] = []
+        if mean is LossMean.ITEMS or mean.counts_labels:
+            head = list(islice(micro_batches, None if loads_all or self._shares_count else 1))
+            count, samples = processes.sum([sum(map(mean.count, head)), sum(loaded.samples for loaded in head)])
+            self._is_exact = len(head) == plan.passes
+            self._total = count * (plan.samples / samples) or self._total
+        self.micro_batches: Iterator[MicroBatch] = map(self._weigh, chain(head, micro_batches))
+
+    def correction(self) -> float:
+        if self._is_exact:
+            return 1.0
+        (total,) = self._processes.sum([self._seen])
+        return self._total / total if total else 1.0
+
+    def _weigh(self, micro_batch: MicroBatch) -> MicroBatch:
+        if self._mean is LossMean.SUM:
+            return replace(micro_batch, weight=self._sum_weight * bool(micro_batch.samples))
+        count, inputs, num_items = self._mean.count(micro_batch), micro_batch.inputs, micro_batch.num_items
+        self._seen += count
+        if self._shares_count and num_items is not None:
+            mean_count = self._total / self._micro_batches
+            num_items = torch.full_like(num_items, mean_count, dtype=widest_float(num_items.device))
+            count = mean_count * bool(micro_batch.samples)
+        elif count == 0:
+            inputs = self._mean.with_some_label(inputs)
+            num_items = None if num_items is None else num_items.clamp(min=1)
+        # As in a stock step, the count covers `scale` micro-batches.
+        num_items = None if num_items is None else num_items * self._scale
+        weight = self._scale * self._processes.count * count / self._total
+        return replace(micro_batch, inputs=inputs, num_items=num_items, weight=weight)

@@ -1,0 +1,54 @@
+"""What is used of torch without being public."""
+
+from typing import Any
+
+import torch
+from torch import nn
+from torch.nn.modules.batchnorm import _BatchNorm as BatchNorm
+from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import TreeSpec, tree_flatten, tree_leaves, tree_map_only, tree_unflatten
+from torch.utils.data._utils.pin_memory import pin_memory
+
+__all__ = [
+    "BatchNorm",
+    "TorchDispatchMode",
+    "TreeSpec",
+    "pin_memory",
+    "tree_flatten",
+    "tree_leaves",
+    "tree_map_only",
+    "tree_unflatten",
+]
+
+
+def is_active(mode: TorchFunctionMode) -> bool:
+    return mode in _get_current_function_mode_stack()
+
+
+def may_recompute_saved_tensors() -> bool:
+    """Non-reentrant checkpointing works through hooks on the saved tensors. Older releases do not show them."""
+    top = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
+    return top is None or top(False) is not None
+
+
+def own_buffers(module: nn.Module) -> dict[str, Any]:
+    """The dictionary itself, in which a buffer can be swapped without running registration hooks."""
+    return module._buffers
+
+
+def is_compiled(model: nn.Module) -> bool:
+    return any(
+        hasattr(module, "_orig_mod") or module._compiled_call_impl is not None or _is_compiled_function(module.forward)
+        for module in model.modules()
+    )
+
+
+def _is_compiled_function(function: object) -> bool:
+    return hasattr(function, "_torchdynamo_orig_callable") and not getattr(function, "_torchdynamo_disable", False)
+
+
+def stop_workers(iterator: Any) -> None:
+    """A traceback can keep a loader's iterator, and so its workers, alive for long."""
+    if shutdown := getattr(iterator, "_shutdown_workers", None):
+        shutdown()
