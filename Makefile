@@ -2,13 +2,14 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
-# The oldest supported transformers, the first of version 5, and the newest supported.
-COMPAT_VERSIONS := 4.57 5.0 5.27
+# The floors of all three dependencies, and the first transformers of version 5. `make test` has the newest.
+COMPAT_floor := "torch==2.6.*" "transformers==4.57.*" "accelerate==1.1.*"
+COMPAT_5.0 := "torch==2.13.0" "transformers==5.0.*"
 COMPAT_TESTS := tests/test_invariants.py tests/sizing tests/data tests/estimators/test_statistics.py tests/step/test_faults.py \
 	tests/trainer/test_progress.py tests/trainer/test_resume.py tests/trainer/test_distributed.py
 
-.PHONY: demo test test-compat quality style examples benchmarks
-.PRECIOUS: $(VENV)/.installed-% .venv-transformers-%/.installed
+.PHONY: demo test test-compat test-gpu quality style examples benchmarks
+.PRECIOUS: $(VENV)/.installed-% .venv-compat-%/.installed
 
 demo: $(VENV)/.installed-demo
 	$(BIN)/python examples/demo.py
@@ -16,11 +17,14 @@ demo: $(VENV)/.installed-demo
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
-test-compat: $(COMPAT_VERSIONS:%=test-compat-%)
+test-compat: test-compat-floor test-compat-5.0
 
-test-compat-%: .venv-transformers-%/.installed
-	.venv-transformers-$*/bin/python -m pytest -q -n 2 --dist loadfile $(COMPAT_TESTS) \
+test-compat-%: .venv-compat-%/.installed
+	.venv-compat-$*/bin/python -m pytest -q -n 2 --dist loadfile $(COMPAT_TESTS) \
 		-k "not torchrun and not killed"
+
+test-gpu: $(VENV)/.installed-test
+	@$(BIN)/python benchmarks/gpu_report.py
 
 quality: $(VENV)/.installed-quality
 	$(BIN)/ruff check .
@@ -43,8 +47,10 @@ $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@
 
-# With the oldest supported torch, so that its bound is tested too.
-.venv-transformers-%/.installed: pyproject.toml
+# The pinned versions go in first, and must still be there after the package and its test tools have been added.
+.venv-compat-%/.installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet --no-compile --editable ".[compat]" "transformers==$*.*" "torch==2.13.0"
+	$(@D)/bin/pip install --quiet --no-compile $(COMPAT_$*)
+	$(@D)/bin/pip install --quiet --no-compile --editable ".[compat]"
+	$(@D)/bin/pip install --quiet --no-index $(COMPAT_$*)
 	touch $@

@@ -1,9 +1,9 @@
-"""Three ordinary training jobs: three epochs, AdamW, linear decay and clipping, as the Trainer's defaults have it."""
+"""Ordinary training jobs. Unless they say otherwise: three epochs, AdamW, linear decay and clipping."""
 
 import sys
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,11 +14,12 @@ from torch.nn.utils.rnn import pad_sequence
 from transformers import LlamaConfig, LlamaForCausalLM, PrinterCallback, Trainer, TrainingArguments, set_seed
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
-from image_data import load_images
+from image_data import Images, load_images
 from vision_models import build_model
 
 CONTEXT = 64
 LONGEST_SPEECH = 192
+_FAST_CONVOLUTIONS = {"bf16": True, "use_cpu": not torch.cuda.is_available()}
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,9 @@ class Job:
     learning_rate: float  # the best for the stock run, of those that `one_liner.py --tune` tries
     warmup_share: float = 0.0
     reports_accuracy: bool = False
+    arguments: dict[str, Any] = field(default_factory=dict)
+    optimizer: tuple[type, dict[str, Any]] | None = None
+    rate_power: float = 0.5  # a baseline at k times the batch takes the rate × k to this power
 
     def trainer(self, output_dir: str, seed: int, callbacks: list | None = None, **overrides: Any) -> Trainer:
         settings = {
@@ -38,22 +42,25 @@ class Job:
             "per_device_eval_batch_size": 128,
             "learning_rate": self.learning_rate,
             "warmup_steps": self.warmup_share,
-            "logging_steps": 50,
+            "logging_steps": 500,
             "save_strategy": "no",
             "report_to": [],
             "disable_tqdm": True,
             "remove_unused_columns": False,
             "dataloader_pin_memory": False,
         }
+        args = TrainingArguments(output_dir, seed=seed, **settings | self.arguments | overrides)
         set_seed(seed)
         trainer = Trainer(
             self.model(),
-            TrainingArguments(output_dir, seed=seed, **settings | overrides),
+            args,
             self.collator,
             self.train,
             self.test,
             compute_metrics=_accuracy if self.reports_accuracy else None,
             callbacks=callbacks,
+            optimizer_cls_and_kwargs=self.optimizer
+            and (self.optimizer[0], self.optimizer[1] | {"lr": args.learning_rate}),
         )
         trainer.remove_callback(PrinterCallback)
         return trainer
@@ -70,7 +77,9 @@ def cnn(data: Path) -> Job:
     def model() -> nn.Module:
         return build_model("cifar_cnn", images.image_shape, images.classes)
 
-    return Job(model, images.train, images.test, images.collator, 32, 2e-3, reports_accuracy=True)
+    return Job(
+        model, images.train, images.test, images.collator, 32, 2e-3, reports_accuracy=True, arguments=_FAST_CONVOLUTIONS
+    )
 
 
 def _text(data: Path) -> bytes:
@@ -124,4 +133,39 @@ def fine_tune(data: Path) -> Job:
     return Job(model, train, speeches[::10], _pad, 8, 8e-3, warmup_share=0.03)
 
 
-JOBS = {"cnn": cnn, "decoder": decoder, "fine_tune": fine_tune}
+def cnn_sgd(data: Path) -> Job:
+    job = replace(cnn(data), train=Images(0, 30_000), learning_rate=0.04, warmup_share=0.03)
+    return replace(job, optimizer=(torch.optim.SGD, {"momentum": 0.9}), rate_power=1)
+
+
+def decoder_wsd(data: Path) -> Job:
+    """Two epochs at a constant rate, with a warm-up and a decay over the last tenth."""
+    job = decoder(data)
+    schedule = {"num_decay_steps": max(2 * len(job.train) // job.batch_size // 10, 1), "decay_type": "linear"}
+    settings = {"num_train_epochs": 2, "lr_scheduler_type": "warmup_stable_decay", "lr_scheduler_kwargs": schedule}
+    return replace(job, arguments=settings)
+
+
+def cnn_long(data: Path) -> Job:
+    job = cnn(data)
+    return replace(job, train=Images(0, 12_000), arguments=job.arguments | {"num_train_epochs": 8, "weight_decay": 0.1})
+
+
+def _from_batch(job: Callable[[Path], Job], batch_size: int, learning_rate: float) -> Callable[[Path], Job]:
+    return lambda data: replace(job(data), batch_size=batch_size, learning_rate=learning_rate)
+
+
+JOBS = {
+    "cnn": cnn,
+    "decoder": decoder,
+    "fine_tune": fine_tune,
+    "cnn/4": _from_batch(cnn, 8, 1e-3),
+    "decoder/4": _from_batch(decoder, 2, 1e-3),
+    "fine_tune/4": _from_batch(fine_tune, 2, 4e-3),
+    "cnn*8": _from_batch(cnn, 256, 4e-3),
+    "decoder*8": _from_batch(decoder, 64, 8e-3),
+    "fine_tune*8": _from_batch(fine_tune, 64, 1.6e-2),
+    "cnn_sgd": cnn_sgd,
+    "decoder_wsd": decoder_wsd,
+    "cnn_long": cnn_long,
+}

@@ -93,12 +93,17 @@ METHODS = {
 class Stepper(TrainerCallback):
     """Calling it takes one whole step of the Trainer's loop, from fetching the batch to the end of the step."""
 
-    def __init__(self, workload: Workload, method: Method) -> None:
+    def __init__(self, trainer: Trainer) -> None:
+        trainer.remove_callback(PrinterCallback)
+        trainer.add_callback(self)
+        self._loop = greenlet(trainer.train)
+
+    @classmethod
+    def of(cls, workload: Workload, method: Method) -> "Stepper":
         torch.manual_seed(0)
         model, batch = workload.model(), workload.batch(workload.batch_size)
-        self._folder = tempfile.TemporaryDirectory()
         args = TrainingArguments(
-            self._folder.name,
+            tempfile.gettempdir(),
             per_device_train_batch_size=workload.batch_size * method.growth // method.accumulation,
             gradient_accumulation_steps=method.accumulation,
             max_steps=10**6,
@@ -110,17 +115,15 @@ class Stepper(TrainerCallback):
             remove_unused_columns=False,
             dataloader_pin_memory=False,
         )
-        callbacks: list[TrainerCallback] = [self]
+        callbacks: list[TrainerCallback] = []
         if method.options is not None:
             limit = {"max_micro_batch_size": workload.batch_size, "max_batch_size": 10**6}
-            callbacks.insert(0, AdaptiveBatchCallback(**method.options, **limit))
+            callbacks.append(AdaptiveBatchCallback(**method.options, **limit))
 
         def collate(indices: list[int]) -> dict[str, Tensor]:
             return {key: value[: len(indices)].clone() for key, value in batch.items()}
 
-        trainer = method.trainer(model, args, collate, range(100_000), callbacks=callbacks)
-        trainer.remove_callback(PrinterCallback)
-        self._loop = greenlet(trainer.train)
+        return cls(method.trainer(model, args, collate, range(100_000), callbacks=callbacks))
 
     def __call__(self) -> None:
         self._loop.parent = getcurrent()

@@ -1,106 +1,149 @@
 """
-The bare one-liner against the stock run and two hand-set baselines, on three ordinary jobs.
+The bare one-liner against the stock run and three baselines.
 
-    python benchmarks/one_liner.py DATA [--jobs cnn] [--arms stock one-liner] [--seeds 3] [--results FILE]
-    python benchmarks/one_liner.py DATA --tune
+    python benchmarks/one_liner.py DATA [--jobs cnn] [--arms stock one-liner] [--seeds 1 2 3] [--results FILE]
+    python benchmarks/one_liner.py DATA --tune stock|constant
 
-DATA holds `cifar10/` and `tinyshakespeare/input.txt`. Finished runs are skipped. The stock run and the one-liner of a
-seed run back to back and are compared in time, so run nothing beside them.
+DATA holds `cifar10/` and `tinyshakespeare/input.txt`. Finished runs are skipped. `--tune` tries rates on seed 0, which
+is kept for tuning. Nothing is timed here; see `wall_time.py`.
 """
 
 import argparse
 import json
 import math
-import time
+import tempfile
 from pathlib import Path
-from statistics import mean
+from statistics import geometric_mean, mean
+from typing import Any
 
 from jobs import JOBS, Job
 
 from hf_adaptive_batch import AdaptiveBatchCallback
 
-ARMS = ("stock", "one-liner", "constant", "ramp")
-RUNS = Path("runs", "one_liner")
-TIMED = ("stock", "one-liner")
+ARMS = ("stock", "one-liner", "ramp", "constant", "tuned constant")
+RESULTS = Path("runs", "one_liner.json")
+_COLUMNS = ("job", "arm", "seeds", "steps", "fewer steps", "batch at mid-run", "validation loss", "accuracy")
 
 
-def run(job: Job, folder: Path, seed: int, callback: AdaptiveBatchCallback | None = None, **overrides: object) -> dict:
-    trainer = job.trainer(str(folder), seed, [callback] if callback else [], log_level="error", **overrides)
-    start = time.perf_counter()
-    trainer.train()
-    seconds = time.perf_counter() - start
-    metrics = trainer.evaluate()
-    trainer.save_state()  # for `hf-adaptive-batch plot`
-    result = {"steps": trainer.state.global_step, "seconds": round(seconds, 1), "loss": round(metrics["eval_loss"], 4)}
+def run(job: Job, seed: int, callback: AdaptiveBatchCallback | None = None, **overrides: Any) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        trainer = job.trainer(folder, seed, [callback] if callback else [], log_level="error", **overrides)
+        trainer.train()
+        metrics = trainer.evaluate()
+    result = {"steps": trainer.state.global_step, "loss": round(metrics["eval_loss"], 4)}
+    if callback:
+        result["grew"] = callback.run_state["resized"]
+    if callback and (early := [test for test in callback.history if 2 * test["samples_seen"] <= callback.samples_seen]):
+        result["mid_batch"] = early[-1]["next_batch_size"]
     return result | ({"accuracy": metrics["eval_accuracy"]} if job.reports_accuracy else {})
 
 
-def run_arm(job: Job, folder: Path, arm: str, seed: int, one_liner_steps: int | None) -> dict[str, float]:
-    """The baselines take as many steps as the one-liner, with the learning rate scaled by √growth as well."""
-    if arm in TIMED:
-        return run(job, folder, seed, AdaptiveBatchCallback(eta=0.1) if arm == "one-liner" else None)
-    if one_liner_steps is None:
-        raise SystemExit(f"The {arm} arm needs the one-liner's steps. Run that arm first.")
-    samples = 3 * len(job.train)
-    if arm == "constant":
-        size = round(samples / one_liner_steps)
-        rate = job.learning_rate * math.sqrt(size / job.batch_size)
-        return run(job, folder, seed, per_device_train_batch_size=size, learning_rate=rate)
-    # As in OLMo's warm-up, the batch doubles twice, here at a third and two thirds of the samples.
-    first = round(samples / 3 * (1 + 1 / 2 + 1 / 4) / one_liner_steps)
-    schedule = {0: first, samples // 3: 2 * first, 2 * samples // 3: 4 * first}
-    return run(job, folder, seed, AdaptiveBatchCallback(schedule=schedule, lr_scaling="sqrt"))
+def run_constant(job: Job, seed: int, runs: dict, factor: float) -> dict[str, float]:
+    """One batch size throughout, with as many steps as the one-liner, at `factor` times the rate of the usual rule."""
+    if "one-liner" not in runs:
+        raise SystemExit("A constant batch needs the one-liner's steps. Run that arm first.")
+    steps = runs["one-liner"].get(str(seed), next(iter(runs["one-liner"].values())))["steps"]
+    size = round(job.arguments.get("num_train_epochs", 3) * len(job.train) / steps)
+    rate = factor * job.learning_rate * (size / job.batch_size) ** job.rate_power
+    return run(job, seed, per_device_train_batch_size=size, learning_rate=rate)
+
+
+def run_arm(job: Job, arm: str, seed: int, runs: dict) -> dict[str, float]:
+    if arm == "stock":
+        return run(job, seed)
+    if arm == "one-liner":
+        return run(job, seed, AdaptiveBatchCallback(eta=0.1))
+    if arm == "ramp":  # the default of 0.1.0, with the frequent tests that it needs
+        return run(job, seed, AdaptiveBatchCallback(eta=0.1, noise_cap=False, lr_scaling="sqrt", test_every=50))
+    factor = 1.0
+    if arm == "tuned constant":
+        if "constant rates" not in runs:
+            raise SystemExit("Run `--tune constant` first.")
+        factor = float(min(runs["constant rates"], key=lambda factor: runs["constant rates"][factor]["loss"]))
+    if factor == 1 and str(seed) in runs.get("constant", {}):
+        return runs["constant"][str(seed)]
+    return run_constant(job, seed, runs, factor)
 
 
 def read_results(path: Path) -> dict:
     return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
 
 
-def write_results(path: Path, results: dict) -> None:
+def add_result(path: Path, job: str, arm: str, key: str, result: dict) -> None:
+    """The file is read again first, so that several processes can share it."""
+    results = read_results(path)
+    results.setdefault(job, {}).setdefault(arm, {})[key] = result
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(json.dumps(results, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
+    lines = (f" {json.dumps(name)}: {json.dumps(runs, ensure_ascii=False)}" for name, runs in results.items())
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+
+
+def against_stock(runs: list[dict], stock: list[dict]) -> tuple[float, str, str]:
+    """How many times fewer steps, and the changes in validation loss and accuracy."""
+
+    def means(key: str) -> tuple[float, float]:
+        return mean(result.get(key, math.nan) for result in runs), mean(result.get(key, math.nan) for result in stock)
+
+    (steps, stock_steps), (loss, stock_loss), (accuracy, stock_accuracy) = map(means, ("steps", "loss", "accuracy"))
+    if runs == stock:
+        return 1, f"{loss:.4f}", "" if math.isnan(accuracy) else f"{accuracy:.2%}"
+    points = "" if math.isnan(accuracy) else f"{100 * (accuracy - stock_accuracy):+.2f} points"
+    return stock_steps / steps, f"{loss / stock_loss - 1:+.2%}", points
+
+
+def _row_without_stock(job: str, runs: list[dict]) -> list[str]:
+    """A run whose batch never grew is the stock run, bit for bit, so that need not be run again."""
+    steps, middle = (f"{mean(result.get(key, 0) for result in runs):.0f}" for key in ("steps", "mid_batch"))
+    verdict = "no stock run" if any(result["grew"] for result in runs) else "never grew"
+    return [f"`{job}`", "one-liner", str(len(runs)), steps, "", middle, verdict, ""]
 
 
 def table(results: dict) -> str:
-    lines = ["| job | arm | seeds | steps | fewer steps | time | validation loss | accuracy |", "| --- " * 8 + "|"]
-    for job, arms in results.items():
-        for arm in (arm for arm in ARMS if arms.get(arm) and arms.get("stock")):
-            runs, stock = arms[arm], arms["stock"]
-            steps, loss = (mean(result[key] for result in runs.values()) for key in ("steps", "loss"))
-            stock_steps, stock_loss = (mean(result[key] for result in stock.values()) for key in ("steps", "loss"))
-            ratios = [runs[seed]["seconds"] / stock[seed]["seconds"] for seed in runs.keys() & stock.keys()]
-            accuracies = [result["accuracy"] for result in runs.values() if "accuracy" in result]
-            cells = [job, arm, len(runs), f"{steps:.0f}", f"{stock_steps / steps:.2f}×"]
-            cells.append(f"{mean(ratios):.2f}×" if arm in TIMED and ratios else "")
-            cells.append(f"{loss:.4f} ({loss / stock_loss - 1:+.1%})")
-            cells.append(f"{mean(accuracies):.2%}" if accuracies else "")
-            lines.append(f"| {' | '.join(map(str, cells))} |")
-    return "\n".join(lines)
+    lines, savings = [_COLUMNS, ["---"] * len(_COLUMNS)], {}
+    for job, arm in ((job, arm) for job in JOBS for arm in ARMS):
+        arms = results.get(job, {})
+        if arm == "one-liner" and "stock" not in arms and arms.get(arm):
+            lines.append(_row_without_stock(job, list(arms[arm].values())))
+        if not (seeds := sorted(arms.get(arm, {}).keys() & arms.get("stock", {}).keys())):
+            continue
+        runs = [arms[arm][seed] for seed in seeds]
+        savings[job, arm], loss, accuracy = against_stock(runs, [arms["stock"][seed] for seed in seeds])
+        middle = f"{mean(result['mid_batch'] for result in runs):.0f}" if "mid_batch" in runs[0] else ""
+        steps = f"{mean(result['steps'] for result in runs):.0f}"
+        lines.append([f"`{job}`", arm, str(len(seeds)), steps, f"{savings[job, arm]:.1f}×", middle, loss, accuracy])
+    text = "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
+    for suffix in ("", "/4"):
+        found = [savings.get((job + suffix, "one-liner")) for job in ("cnn", "decoder", "fine_tune")]
+        if all(found):
+            text += f"\nGeometric mean of the three jobs{suffix}: {geometric_mean(found):.1f}× fewer steps."
+    return text
 
 
-def main() -> None:
+def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
-    parser.add_argument("--arms", nargs="+", choices=ARMS, default=ARMS)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--results", type=Path, default=RUNS / "results.json")
-    parser.add_argument("--tune", action="store_true", help="try half and double of each stock learning rate")
-    args = parser.parse_args()
-    results = read_results(args.results)
-    for name in args.jobs:
-        if args.tune:
-            job = JOBS[name](args.data)
-            for rate in (job.learning_rate * factor for factor in (0.5, 1, 2)):
-                print(name, rate, run(job, RUNS / name / "tuning", 0, learning_rate=rate), flush=True)
+    parser.add_argument("--arms", nargs="*", choices=ARMS, default=ARMS[:4])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
+    parser.add_argument("--results", type=Path, default=RESULTS)
+    parser.add_argument("--tune", choices=("stock", "constant"))
+    parser.add_argument("--factors", nargs="+", type=float, default=[0.5, 1, 2], help="on the rate, for --tune")
+    args = parser.parse_args(argv)
+    wanted = [(name, arm, seed) for seed in args.seeds for name in args.jobs for arm in args.arms]
+    if args.tune:
+        wanted = [(name, f"{args.tune} rates", float(factor)) for name in args.jobs for factor in args.factors]
+    for name, arm, key in wanted:
+        runs = read_results(args.results).get(name, {})
+        if str(key) in runs.get(arm, {}):
             continue
-        arms = results.setdefault(name, {})
-        for seed, arm in ((str(seed), arm) for seed in range(args.seeds) for arm in args.arms):
-            if seed not in arms.setdefault(arm, {}):
-                steps = arms.get("one-liner", {}).get(seed, {}).get("steps")
-                arms[arm][seed] = run_arm(JOBS[name](args.data), RUNS / name / seed / arm, arm, int(seed), steps)
-                write_results(args.results, results)
-    print(table(results))
+        job = JOBS[name](args.data)
+        if args.tune == "stock":
+            result = run(job, 0, learning_rate=key * job.learning_rate)
+        else:
+            result = run_constant(job, 0, runs, key) if args.tune else run_arm(job, arm, key, runs)
+        add_result(args.results, name, arm, str(key), result)
+        print(name, arm, key, result, flush=True)
+    print(table(read_results(args.results)))
 
 
 if __name__ == "__main__":

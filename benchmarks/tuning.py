@@ -1,5 +1,5 @@
 """
-What η, the cap, the scaling and the cadence each change, on the jobs of `one_liner.py`.
+What the cap, the scaling and the cadence each change, on the jobs of `one_liner.py`.
 
     python benchmarks/tuning.py DATA [--jobs cnn] [--results FILE]
 
@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from jobs import JOBS, Job
-from one_liner import RUNS, read_results, run, write_results
+from one_liner import add_result, against_stock, read_results, run
 
 from hf_adaptive_batch import AdaptiveBatchCallback
 
@@ -26,54 +26,45 @@ class Setting:
 
 SETTINGS = {
     "defaults": Setting(),
-    "`logging_steps=500`": Setting(arguments={"logging_steps": 500}),
-    "flat cap 4×": Setting(cap=4),
-    "flat cap 16×": Setting(cap=16),
-    "flat cap 16×, `eta=1`": Setting({"eta": 1}, cap=16),
+    "`logging_steps=50`": Setting(arguments={"logging_steps": 50}),
+    "`noise_cap=0.75`": Setting({"noise_cap": 0.75}),
+    "`noise_cap=3`": Setting({"noise_cap": 3}),
+    '`lr_scaling="sqrt"`': Setting({"lr_scaling": "sqrt"}),
     '`lr_scaling="none"`': Setting({"lr_scaling": "none"}),
-    '`lr_scaling="linear"`': Setting({"lr_scaling": "linear"}),
+    "`max_batch_size` of 16 first batches": Setting({"test_every": 50}, cap=16),
 }
 
 
-def run_setting(job: Job, folder: Path, setting: Setting | None) -> dict[str, float]:
+def run_setting(job: Job, setting: Setting | None) -> dict[str, float]:
     if setting is None:
-        result = run(job, folder, 0)
-    else:
-        cap = setting.cap and setting.cap * job.batch_size
-        result = run(job, folder, 0, AdaptiveBatchCallback(**setting.options, max_batch_size=cap), **setting.arguments)
-    del result["seconds"]
-    return result
+        return run(job, 0)
+    cap = setting.cap and setting.cap * job.batch_size
+    return run(job, 0, AdaptiveBatchCallback(**setting.options, max_batch_size=cap), **setting.arguments)
 
 
 def table(results: dict) -> str:
-    lines = [["setting", *results], ["---"] * (len(results) + 1)]
+    lines = [["setting", *(f"`{job}`" for job in results)], ["---"] * (len(results) + 1)]
     for name in SETTINGS:
-        cells = (_cell(runs[name], runs["stock"]) if name in runs else "not run" for runs in results.values())
-        lines.append([name, *cells])
+        lines.append([name, *(_cell(runs, name) if name in runs else "not run" for runs in results.values())])
     return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
 
 
-def _cell(result: dict[str, float], stock: dict[str, float]) -> str:
-    quality = f"{result['loss'] / stock['loss'] - 1:+.1%} loss"
-    if "accuracy" in result:
-        quality = f"{100 * (result['accuracy'] - stock['accuracy']):+.1f} points"
-    return f"{stock['steps'] / result['steps']:.1f}×, {quality}"
+def _cell(runs: dict, name: str) -> str:
+    saving, loss, accuracy = against_stock([runs[name]["0"]], [runs["stock"]["0"]])
+    return f"{saving:.1f}×, {accuracy or loss}"
 
 
-def main() -> None:
+def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
-    parser.add_argument("--results", type=Path, default=RUNS / "tuning.json")
-    args = parser.parse_args()
-    results = read_results(args.results)
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=["cnn", "fine_tune"])
+    parser.add_argument("--results", type=Path, default=Path("runs", "tuning.json"))
+    args = parser.parse_args(argv)
     for job in args.jobs:
-        runs = results.setdefault(job, {})
-        for index, (name, setting) in enumerate({"stock": None, **SETTINGS}.items()):
-            if name not in runs:
-                runs[name] = run_setting(JOBS[job](args.data), RUNS / job / f"setting-{index}", setting)
-                write_results(args.results, results)
-    print(table(results))
+        for name, setting in {"stock": None, **SETTINGS}.items():
+            if name not in read_results(args.results).get(job, {}):
+                add_result(args.results, job, name, "0", run_setting(JOBS[job](args.data), setting))
+    print(table(read_results(args.results)))
 
 
 if __name__ == "__main__":

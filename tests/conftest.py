@@ -1,6 +1,7 @@
 import gc
 import logging
 import os
+from contextlib import contextmanager
 
 os.environ.setdefault("HF_HUB_OFFLINE", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -21,12 +22,24 @@ def in_tmp_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.fixture
-def messages():
-    """What the library says through transformers' logging."""
+@contextmanager
+def _listening(level):
     lines = []
-    handler = logging.Handler()
+    handler = logging.Handler(level)
     handler.emit = lambda record: lines.append(record.getMessage()) if "adaptive_batch" in record.name else None
     logging.getLogger("transformers").addHandler(handler)
     yield lines
     logging.getLogger("transformers").removeHandler(handler)
+
+
+@pytest.fixture
+def messages():
+    """What the library says through transformers' logging."""
+    with _listening(logging.INFO) as lines:
+        yield lines
+
+
+@pytest.fixture
+def warnings():
+    with _listening(logging.WARNING) as lines:
+        yield lines

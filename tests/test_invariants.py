@@ -245,7 +245,7 @@ def test_the_default_limit_follows_free_memory_but_is_never_below_the_device_bat
         return max(len(batch) for step in trainer.steps for batch in step.micro_batches)
 
     assert largest_pass(0) == 4
-    assert 4 < largest_pass(30_000) < 23
+    assert 4 < largest_pass(13_000) < 23
     assert largest_pass(10**9) == 23
 
 

@@ -234,7 +234,8 @@ class Planner:
             sizes = self._merged(size, limit, sorts)
         elif limit < batching.device_batch_size and batching.order != "batch_sampler":
             sizes = tuple(part for batch in own for part in _evenly(batch, ceil_div(batch, limit)))
-        is_whole = sizes is own and not (self._takes_any_size and not is_stock)
+        has_parts = self._takes_any_size and (self._has_evidence or set(own) != {batching.device_batch_size})
+        is_whole = sizes is own and (is_stock or not has_parts)
         is_small_filler_safe = self.may_split or (self._has_batch_norm and batching.order == "trainer")
         plan = StepPlan(
             cursor,

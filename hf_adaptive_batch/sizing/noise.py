@@ -6,11 +6,11 @@ from typing import Any
 
 _DECAY = 0.95
 _LONGEST_MEMORY = 400  # tests; older ones weigh under 1e-8
-# A test weighs (samples seen then ÷ samples seen now) to this power, so half the weight lies in the last eighth.
-_RECENCY = 4
+# A test weighs (samples seen then ÷ samples seen now) to this power, so half the weight lies in about the last quarter.
+_RECENCY = 2
 # What one test's 1/φ may be off by, times its batch size, before the tests' own spread shows it.
 _SINGLE_TEST_ERROR = 0.5
-_STANDARD_ERRORS = 1.0
+_STANDARD_ERRORS = 1.5
 
 
 def monitored_noise_scale(tests: Sequence[Mapping[str, Any]]) -> float | None:
@@ -29,8 +29,8 @@ def monitored_noise_scale(tests: Sequence[Mapping[str, Any]]) -> float | None:
 
 def shown_noise_scale(tests: Sequence[Mapping[str, Any]]) -> float | None:
     """
-    A low estimate of φ for a batch that grows: the mean of 1/φ = ‖g‖²/Var − 1/b over recent tests, plus its standard
-    error. Averaging that ratio keeps one large gradient from deciding. The error keeps a few lucky tests from setting
+    A low estimate of φ for a batch that grows: the mean of 1/φ = ‖g‖²/Var − 1/b over recent tests, plus 1.5 standard
+    errors. Averaging that ratio keeps one large gradient from deciding. The error keeps a few lucky tests from setting
     a size that can never shrink again.
     """
     usable = [test for test in tests[-_LONGEST_MEMORY:] if test["grad_variance"] > 0]

@@ -56,7 +56,7 @@ def test_a_tested_step_is_bit_identical_to_a_stock_one(name):
     assert_same_weights(run(growing(monitor_only=True)), run(None))
 
 
-@pytest.mark.parametrize("name", ["Llama", "GPT-2", "ViT", "Llama with LoRA"])
+@pytest.mark.parametrize("name", ["Llama", "GPT-2", "BEiT", "DINOv2", "Llama with LoRA"])
 @pytest.mark.parametrize("reentrant", [False, True])
 @pytest.mark.parametrize(
     "options", [{"theta": 1}, {"theta": 1, "max_micro_batch_size": 3}, {"estimator": "func"}], ids=str

@@ -105,6 +105,12 @@ FALLING_BACK = {
     "fused in training only": net(
         lambda n, x: Fused.apply(n.a(x), n.a.weight) if n.training else n.a(x) @ n.a.weight, (6,), a=linear
     ),
+    "also used in a reentrant checkpoint": net(
+        lambda n, x: checkpoint(lambda x: (x * n.p).tanh(), n.a(x) * n.p, use_reentrant=True),
+        (6,),
+        a=linear,
+        p=lambda: torch.randn(6),
+    ),
     "checkpointed function": net(
         lambda n, x: (
             checkpoint(lambda x: (x * n.p).tanh(), n.a(x), use_reentrant=False) if n.training else (n.a(x) * n.p).tanh()

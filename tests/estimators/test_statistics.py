@@ -9,6 +9,8 @@ import toys
 from harness import gradient_at, growing, literal_threshold, per_sample_gradients, train
 from losses import LOSSES, build
 
+from hf_adaptive_batch import AdaptiveBatchCallback
+
 RULES = [{"eta": 1e-4}, {"theta": 1e-4}, {"theta": 1.0, "nu": 1e-4}, {"eta": 1e-4, "coordinatewise": True}]
 SPLITS = [
     {"per_device_train_batch_size": 11},
@@ -137,3 +139,14 @@ def test_monitoring_finds_the_noise_scale_without_the_bias_of_a_small_batch(mess
     assert smoothed.median().item() == pytest.approx(exact, rel=0.15)
     assert set(trainer.sizes) == {8}
     assert f"suggests a batch size of about {round(smoothed[-1].item())}" in messages[-1]
+
+
+def test_the_estimate_against_the_next_batch_is_unbiased():
+    data = toys.points(2000)
+    callback = AdaptiveBatchCallback(estimator="microbatch", eta=1e3, test_every=1, max_batch_size=100)
+    # With `dataloader_drop_last`, a step of one batch cannot be split.
+    trainer = train(callback, data=data, learning_rate=0, num_train_epochs=1, dataloader_drop_last=True)
+    assert {len(step.micro_batches) for step in trainer.steps} == {1}
+    exact = per_sample_gradients(trainer.model, trainer.steps[0].weights, data[:1000]).var(0).sum()
+    estimates = torch.tensor([test["grad_variance"] for test in callback.history])
+    assert estimates.mean().item() == pytest.approx(exact.item(), rel=0.1)

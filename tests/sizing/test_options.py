@@ -28,6 +28,10 @@ from hf_adaptive_batch import AdaptiveBatchArguments, AdaptiveBatchCallback, Ada
         ({"theta": 1, "coordinatewise": True}, "`coordinatewise`.*`eta`"),
         ({"coordinatewise": "maybe"}, "`coordinatewise`.*maybe"),
         ({"max_batch_size": 3}, "`max_batch_size`=3 is below the first batch of 4.*Raise"),
+        ({"noise_cap": 0}, "`noise_cap`.*positive.* 0"),
+        ({"noise_cap": True}, "`noise_cap`.*True"),
+        ({"noise_cap": 1, "schedule": "0:8"}, "`noise_cap`=1.0 needs tests"),
+        ({"steps_as_samples": "maybe"}, "`steps_as_samples`.*maybe"),
         ({"max_batch_size": 8.5}, "`max_batch_size`.*8.5"),
         ({"max_micro_batch_size": 0}, "`max_micro_batch_size`.* 0"),
         ({"test_every": -1}, "`test_every`.*-1"),
@@ -155,3 +159,15 @@ def test_the_learning_rate_stays_where_the_data_set_bounds_every_step():
     settings = {"per_device_train_batch_size": 16, "lr_scheduler_type": "constant"}
     trainer = train(AdaptiveBatchCallback(schedule="0:16 4:32"), data=toys.points(4), **settings)
     assert [(len(step.indices), step.learning_rate) for step in trainer.steps] == [(4, 0.05)] * 2
+
+
+@pytest.mark.parametrize("cls", [AdaptiveTrainingArguments, MixinFirst, MixinLast])
+def test_options_without_the_callback_get_a_warning(cls, warnings):
+    def run(callbacks, **options):
+        args = arguments(cls, max_steps=1, adaptive_monitor_only=bool(callbacks), **options)
+        Trainer(toys.Classifier(), args, toys.collate, toys.points(), callbacks=callbacks).train()
+
+    run([]), run([AdaptiveBatchCallback(test_every=1)], adaptive_eta=0.1)
+    assert not warnings
+    run([], adaptive_eta=0.1)
+    assert ["`adaptive_eta` is set, but this Trainer has no" in line for line in warnings] == [True]

@@ -101,6 +101,10 @@ class WatchedTrainer(Trainer):
         return [index for step in self.steps for index in step.indices]
 
     @property
+    def micro_batches(self):
+        return [micro_batch for step in self.steps for micro_batch in step.micro_batches]
+
+    @property
     def rows(self):
         return [row for row in self.state.log_history if "loss" in row]
 

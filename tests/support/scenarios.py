@@ -4,13 +4,19 @@ import gc
 import os
 import signal
 import sys
+from types import SimpleNamespace
+from unittest import mock
 
+import grouping
 import torch
 import torch.distributed as dist
 import toys
 from accelerate import DistributedType, PartialState
 from harness import WatchedTrainer, growing, make_trainer
 from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainerCallback
+
+from hf_adaptive_batch import AdaptiveBatchCallback
+from hf_adaptive_batch.estimators.sums import GradientSums
 
 RANK, PROCESSES = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
 RULES = {
@@ -105,6 +111,49 @@ def gathering():
     return outcome(trainer, callback) | {"gathered": gathered}
 
 
+def grouped(loss, order):
+    """Each step's weights and gradient, for a loss and a layout of the batches from `grouping`."""
+    callback, cls = growing(eta=0.01, max_batch_size=27), grouping.TRAINERS[order]
+    settings = {"trainer_kwargs": {"data_collator": grouping.collate}, "remove_unused_columns": False}
+    trainer = make_trainer(callback, grouping.Tagger(loss), grouping.tagged_texts(96), cls, **settings)
+    trainer.train()
+    return outcome(trainer, callback) | {"steps": trainer.steps}
+
+
+def by_noise():
+    callback = AdaptiveBatchCallback(eta=0.1)
+    settings = {"per_device_train_batch_size": 4 // PROCESSES, "optim": "adamw_torch", "learning_rate": 0.003}
+    trainer = make_trainer(callback, data=toys.points(1200), num_train_epochs=1, **settings)
+    trainer.train()
+    return outcome(trainer, callback)
+
+
+def short_in_a_test():
+    """One process runs out of memory inside its first test."""
+    add_norms, calls = GradientSums.add_norms, []
+
+    def failing(*args):
+        calls.append(None)
+        if RANK == 1 and len(calls) == 1:
+            raise torch.OutOfMemoryError("CUDA out of memory.")
+        add_norms(*args)
+
+    callback = growing(eta=0.01, max_batch_size=48)
+    trainer = make_trainer(callback)
+    with mock.patch.object(GradientSums, "add_norms", failing):
+        trainer.train()
+    return outcome(trainer, callback)
+
+
+def without_room():
+    """One process has no memory to spare, and a step that does not fit could not be redone."""
+    callback = growing(eta=0.01, max_batch_size=48)
+    trainer = make_trainer(callback, max_steps=4)
+    with mock.patch("psutil.virtual_memory", lambda: SimpleNamespace(available=0 if RANK == 1 else 2**30)):
+        trainer.train()
+    return outcome(trainer, callback)
+
+
 def elsewhere(processes):
     """Resume, from step 5, a run that had another number of processes."""
     return grow("llama", first_step=f"from_{processes}/checkpoint-5")
@@ -188,7 +237,7 @@ def sharded(engine, checkpoint=None):
         estimator="auto" if PROCESSES > 1 else "microbatch",
         test_every=2,
         max_micro_batch_size=1,
-        lr_scaling="sqrt",
+        lr_scaling="auto",
     )
     trainer = make_trainer(
         callback,
@@ -201,6 +250,7 @@ def sharded(engine, checkpoint=None):
         num_train_epochs=0.5,
         learning_rate=0.01,
         optim="adamw_torch",
+        weight_decay=0.1,
         max_grad_norm=1.0,
         save_strategy="steps",
         save_steps=3,

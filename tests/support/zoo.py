@@ -7,6 +7,7 @@ import timm
 import torch
 import torch.nn.functional as F
 import transformers as hf
+from tokenizers import Tokenizer, models, pre_tokenizers
 from torch import nn
 from torch.nn.utils.rnn import pad_sequence
 
@@ -174,3 +175,14 @@ BATCH_NORM_ZOO = {
     "timm ResNet": from_timm("resnet10t", "large image", channels=(8, 8, 16, 16), stem_width=8),
     "timm EfficientNet": from_timm("test_efficientnet", "large image"),
 }
+
+
+def tokenizer():
+    words = ["<pad>", "<s>", "</s>", *(f"w{index}" for index in range(3, VOCABULARY))]
+    backend = Tokenizer(models.WordLevel({word: index for index, word in enumerate(words)}, unk_token="<pad>"))
+    backend.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
+    return hf.PreTrainedTokenizerFast(tokenizer_object=backend, pad_token="<pad>", eos_token="</s>")
+
+
+def sentences(count):
+    return [" ".join(f"w{token}" for token in sample["input_ids"]) + " " for sample in samples_of("causal", count)]

@@ -1,8 +1,10 @@
 """DDP on CPU processes, against one process with the same global batch."""
 
+import grouping
 import pytest
 import scenarios
 import torch
+from harness import make_trainer
 from launching import launch
 
 RUNS = [
@@ -44,6 +46,46 @@ def test_unequal_shares_can_be_gathered_and_leave_batch_norm_no_lone_sample(resu
     assert [len(rank["micro_batches"][-1][0]) for rank in ranks] == [3, *[2] * (len(ranks) - 1)]  # the rest are fillers
     expected = [[index for rank in ranks for index in rank["micro_batches"][step][0]] for step in range(3)]
     assert all(rank["gathered"] == expected for rank in ranks)
+
+
+GROUPED = [f"grouped:{loss}:trainer" for loss in grouping.LOSSES]
+GROUPED += [
+    f"grouped:{loss}:{order}" for loss in ("sample mean", "class weights") for order in ("sampler", "batch sampler")
+]
+
+
+@pytest.fixture(scope="module")
+def pair(tmp_path_factory):
+    others = ("by_noise", "short_in_a_test", "without_room")
+    return launch(tmp_path_factory.mktemp("pair"), 2, *GROUPED, *others, tool="accelerate")
+
+
+@pytest.mark.parametrize("run", GROUPED)
+def test_a_grown_step_on_two_processes_is_one_that_the_user_could_have_run(pair, run):
+    ranks, loss = pair[run], run.split(":")[1]
+    steps = [first + second for first, second in zip(*(rank["micro_batches"] for rank in ranks), strict=True)]
+    steps = [list(dict.fromkeys(map(tuple, step))) for step in steps]  # a filler repeats a batch
+    steps = [[batch for batch in step if not any(set(batch) < set(other) for other in step)] for step in steps]
+    assert max(sum(map(len, step)) for step in steps) >= 23
+    assert sorted(index for step in steps for batch in step for index in batch) == sorted([*range(96)] * 2)
+    alone = make_trainer(None, grouping.Tagger(loss), grouping.tagged_texts(96))
+    grouping.assert_steps_are_the_users(alone, steps, ranks[0]["steps"])
+
+
+def test_the_noise_sets_the_same_sizes_on_two_processes_as_on_one(pair):
+    alone = scenarios.by_noise()
+    assert alone["history"][-1]["next_batch_size"] > 4
+    assert_same_training(pair["by_noise"][1], alone)
+
+
+def test_a_shortage_in_one_process_test_costs_only_that_test(pair):
+    for rank in pair["short_in_a_test"]:
+        assert [(test["step"], test["next_batch_size"]) for test in rank["history"]] == [(2, 48)]
+        assert max(len(batch) for step in rank["micro_batches"] for batch in step) == 4
+
+
+def test_several_processes_do_not_accumulate_without_the_memory_for_it(pair):
+    assert [row["batch_size"] for row in pair["without_room"][0]["rows"]] == [8] * 4
 
 
 def test_a_run_resumes_with_another_number_of_processes():

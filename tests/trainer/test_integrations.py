@@ -10,20 +10,9 @@ import toys
 import transformers
 import zoo
 from harness import WatchedTrainer, arguments, assert_same_weights, growing, make_trainer, train
-from tokenizers import Tokenizer, models, pre_tokenizers
+from zoo import sentences, tokenizer
 
-from hf_adaptive_batch import AdaptiveBatchArguments
-
-
-def tokenizer():
-    words = ["<pad>", "<s>", "</s>", *(f"w{index}" for index in range(3, zoo.VOCABULARY))]
-    backend = Tokenizer(models.WordLevel({word: index for index, word in enumerate(words)}, unk_token="<pad>"))
-    backend.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
-    return transformers.PreTrainedTokenizerFast(tokenizer_object=backend, pad_token="<pad>", eos_token="</s>")
-
-
-def sentences(count):
-    return [" ".join(f"w{token}" for token in sample["input_ids"]) + " " for sample in zoo.samples_of("causal", count)]
+from hf_adaptive_batch import AdaptiveBatchArguments, AdaptiveBatchCallback
 
 
 def assert_a_grown_run_equals_one_large_batch(build):
@@ -84,7 +73,36 @@ def test_sft_trainer(layout, estimator, messages):
     assert_tests_change_nothing_and_then_grow(build, estimator, messages, [] if "packing" in layout else ["num_tokens"])
 
 
-def test_dpo_trainer(messages):
+@pytest.mark.parametrize("layout", [{}, {"packing": True, "max_length": 24}], ids=["padded", "packed"])
+def test_sft_trainer_with_the_defaults_is_bit_identical_until_it_grows(layout, messages):
+    trl = pytest.importorskip("trl")
+
+    def run(callback):
+        data, args = (
+            datasets.Dataset.from_dict({"text": sentences(96)}),
+            arguments(trl.SFTConfig, max_steps=4, **TRL, **layout),
+        )
+        model, callbacks = zoo.LLAMA.build(), [callback] if callback else []
+        trl.SFTTrainer(model, args, train_dataset=data, processing_class=tokenizer(), callbacks=callbacks).train()
+        return model
+
+    callback = AdaptiveBatchCallback(eta=1e3, test_every=1)
+    assert_same_weights(run(callback), run(None))
+    assert len(callback.history) == 4 and any("estimator microbatch" in line for line in messages)
+
+
+def test_grpo_is_refused_for_what_it_does():
+    trl = pytest.importorskip("trl")
+    args = arguments(trl.GRPOConfig, num_generations=2, max_completion_length=2, **TRL)
+    data = datasets.Dataset.from_dict({"prompt": sentences(8)})
+    kwargs = {"train_dataset": data, "processing_class": tokenizer(), "callbacks": [growing()]}
+    trainer = trl.GRPOTrainer(zoo.LLAMA.build(), lambda completions, **_: [0.0] * len(completions), args, **kwargs)
+    with pytest.raises(ValueError, match="GRPOTrainer, which generates or buffers"):
+        trainer.train()
+    assert trainer.state.global_step == 0
+
+
+def test_dpo_trainer(messages, warnings):
     trl = pytest.importorskip("trl")
 
     def build(callback, batch_size):
@@ -96,6 +114,7 @@ def test_dpo_trainer(messages):
 
     assert_a_grown_run_equals_one_large_batch(build)
     assert_tests_change_nothing_and_then_grow(build, "microbatch", messages, ["rewards/chosen"])
+    assert not warnings
 
 
 @pytest.mark.parametrize("name", ["Llama with LoRA", "T5"])

@@ -1,0 +1,87 @@
+"""Each benchmark runs to its table, on a few made-up samples. Nothing here is timed."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import cnn_seeds
+import datasets
+import gpu_report
+import inner_product_seeds
+import input_share
+import jobs
+import numpy as np
+import one_liner
+import pytest
+import recipes
+import step_cost
+import torch
+import tuning
+import wall_time
+from image_data import load_images
+from PIL import Image
+from workloads import WORKLOADS
+
+
+@pytest.fixture
+def data(tmp_path, monkeypatch):
+    monkeypatch.setattr("datasets.config.HF_DATASETS_CACHE", tmp_path / "cache")
+    generator = np.random.default_rng(0)
+    Path("tinyshakespeare").mkdir()
+    Path("tinyshakespeare/input.txt").write_bytes(generator.integers(97, 123, 2000, dtype=np.uint8).tobytes())
+    images = [Image.fromarray(pixels) for pixels in generator.integers(256, size=(40, 28, 28), dtype=np.uint8)]
+    for split in ("train", "test"):
+        datasets.Dataset.from_dict({"image": images, "label": [i % 10 for i in range(40)]}).to_parquet(
+            f"mnist/{split}.parquet"
+        )
+    return str(tmp_path)
+
+
+def test_one_liner_and_tuning(data, capsys):
+    one_liner.main([data, "--jobs", "decoder", "--seeds", "1"])
+    one_liner.main([data, "--jobs", "decoder", "--tune", "constant", "--factors", "1", "2"])
+    one_liner.main([data, "--jobs", "decoder", "--seeds", "1", "--arms", "tuned constant"])
+    tuning.main([data, "--jobs", "decoder"])
+    printed = capsys.readouterr().out
+    assert all(f"| `decoder` | {arm} | 1 | 12 |" in printed for arm in one_liner.ARMS)
+    assert "| defaults | 1.0×" in printed
+
+
+def test_wall_time(data, capsys, monkeypatch):
+    job = jobs.decoder(Path(data))
+    monkeypatch.setitem(
+        jobs.JOBS, "decoder", lambda data: replace(job, batch_size=2, arguments={"num_train_epochs": 8})
+    )
+    wall_time.main([data, "--jobs", "decoder", "--picture", "picture.png"])
+    assert re.search(r"`decoder` \| \d+ s \| \d\.\d\d \|", capsys.readouterr().out)
+    assert Path("picture.png").stat().st_size > 10_000
+
+
+def test_step_cost(capsys, monkeypatch):
+    monkeypatch.setitem(WORKLOADS, "cnn", replace(WORKLOADS["cnn"], batch_size=4))
+    step_cost.main(["--workloads", "cnn", "--methods", "norm, auto", "--seconds", "0", "--turns", "3"])
+    assert re.search(r"norm, auto \| plain \| \d+\.\d\d ± \d+\.\d\d / \d\.\d\d", capsys.readouterr().out)
+
+
+def test_recipes(capsys, monkeypatch):
+    monkeypatch.setattr(
+        recipes, "_SHAPE", recipes._SHAPE | {"hidden_size": 64, "intermediate_size": 64, "num_hidden_layers": 1}
+    )
+    recipes.main(["memory", "--recipes", "QLoRA", "--steps", "2"])
+    recipes.main(["time", "--recipes", "full, packed", "--turns", "3"])
+    printed = capsys.readouterr().out
+    assert float(re.search(r"QLoRA \| \d+ MiB \| (\S+)", printed)[1]) < 1.15
+    assert re.search(r"full, packed \| \d+\.\d\d ±", printed)
+
+
+def test_the_benchmarks_of_the_reproduction(data, capsys):
+    assert 0 < input_share.input_share("logistic_regression_mnist", Path("mnist"), 8, 2) < 1
+    assert inner_product_seeds.settled_batch_size(load_images("mnist", [0.0], [1.0], False, None), 0, False) > 2
+    cnn_seeds.main(["mnist", "--seeds", "1", "--samples", "60"])
+    assert "| 0 | float32 |" in capsys.readouterr().out
+
+
+def test_the_gpu_report_says_when_there_is_no_gpu(capsys, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert gpu_report.main() == 1
+    assert "No GPU found" in capsys.readouterr().out

@@ -1,0 +1,51 @@
+"""The private names of other libraries. A failure here names one that a new release has dropped."""
+
+from pkgutil import resolve_name
+
+import pytest
+import torch
+import transformers
+from harness import make_trainer
+
+
+def assert_there(owner, names, file):
+    missing = [name for name in names if not hasattr(owner, name)]
+    assert not missing, f"{missing} are gone; update hf_adaptive_batch/utils/internals/{file}.py"
+
+
+def test_torch():
+    assert_there(resolve_name("torch.overrides"), ["_get_current_function_mode_stack"], "torch")
+    assert_there(torch.nn.Module(), ["_buffers", "_compiled_call_impl"], "torch")
+    assert_there(torch.compile(torch.nn.Identity(), backend="eager"), ["_orig_mod"], "torch")
+    assert_there(torch.compile(lambda x: x, backend="eager"), ["_torchdynamo_orig_callable"], "torch")
+    assert_there(
+        resolve_name("torch.utils.data.dataloader._MultiProcessingDataLoaderIter"), ["_shutdown_workers"], "torch"
+    )
+
+
+def test_transformers():
+    names = [
+        "_inner_training_loop",
+        "_prepare_inputs",
+        "_save_checkpoint",
+        "_get_train_sampler",
+        "_created_lr_scheduler",
+    ]
+    assert_there(make_trainer(), names, "transformers")
+    model = transformers.GPT2Model(transformers.GPT2Config(vocab_size=8, n_embd=4, n_layer=1, n_head=1))
+    model.gradient_checkpointing_enable()
+    assert_there(model.h[0], ["_gradient_checkpointing_func"], "transformers")
+
+
+def test_accelerate():
+    assert_there(make_trainer().accelerator.gradient_state, ["_set_sync_gradients"], "accelerate")
+
+
+def test_trl_and_sentence_transformers():
+    for module, owner, names in (
+        ("trl", "SFTTrainer", ["_metrics", "maybe_activation_offload_context"]),
+        ("sentence_transformers", "SentenceTransformerTrainer", ["accum_loss_components"]),
+    ):
+        constructors = [cls.__init__ for cls in getattr(pytest.importorskip(module), owner).__mro__[:-1]]
+        assigned = {name for init in constructors for name in getattr(init, "__wrapped__", init).__code__.co_names}
+        assert set(names) <= assigned, "update hf_adaptive_batch/utils/internals/trl.py"
