@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The floors of all three dependencies, and the first transformers of version 5. `make test` has the newest.
 COMPAT_floor := "torch==2.6.*" "transformers==4.57.*" "accelerate==1.1.*"
 COMPAT_5.0 := "torch==2.13.0" "transformers==5.0.*"
-COMPAT_TESTS := tests/test_invariants.py tests/sizing tests/data tests/estimators/test_statistics.py tests/step/test_faults.py \
+COMPAT_TESTS := tests/test_readme.py tests/utils tests/test_invariants.py tests/sizing tests/data tests/estimators/test_statistics.py tests/step/test_faults.py \
 	tests/trainer/test_progress.py tests/trainer/test_resume.py tests/trainer/test_distributed.py
 
 .PHONY: demo test test-compat test-gpu quality style examples benchmarks

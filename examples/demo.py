@@ -21,7 +21,6 @@ def run(name: str, callbacks: list, train: list[dict], test: list[dict]) -> str:
             per_device_train_batch_size=8,
             num_train_epochs=15,
             learning_rate=3e-3,
-            logging_steps=50,
             save_strategy="no",
             report_to=[],
             disable_tqdm=True,
@@ -34,7 +33,9 @@ def run(name: str, callbacks: list, train: list[dict], test: list[dict]) -> str:
     accuracy = (prediction.predictions.argmax(-1) == prediction.label_ids).mean()
     sizes = [args.train_batch_size, *(test["next_batch_size"] for callback in callbacks for test in callback.history)]
     taken = " → ".join(str(size) for size, _ in groupby(sizes))
-    return f"{name:<10}{trainer.state.global_step:>6}{accuracy:>10.1%}  {taken}"
+    noise = [test["smoothed_noise_scale"] for callback in callbacks for test in callback.history]
+    followed = f", as the noise scale went from {noise[0]:.0f} to {noise[-1]:.0f}" if noise else ""
+    return f"{name:<10}{trainer.state.global_step:>6}{accuracy:>10.1%}  {taken}{followed}"
 
 
 def main() -> None:

@@ -134,7 +134,7 @@ class Report:
             stock = self._budget.stock_steps_for(state.cursor.samples_seen)
             saved = f"saved {stock - steps:,}" if stock >= steps else f"added {steps - stock:,}"
             done += (
-                f" The batch went from {state.first_batch_size:,} to at most {state.largest_step_size:,}, which "
+                f" The batch went from {state.first_batch_size:,} to {state.largest_step_size:,}, which "
                 f"{saved} steps against the {stock:,} of a constant batch. `train_loss` averages over steps, so it "
                 "overweighs the early ones: compare runs by their evaluations."
             )

@@ -56,8 +56,8 @@ class LossCheck:
             self._messages.warn(
                 "grouping",
                 f"earlier steps were cut in another way than your own batches, but now {reason}. From step "
-                f"{self._state.cursor.step + 1:,} on, steps take your batches whole. `dataloader_drop_last=True` with "
-                "`max_micro_batch_size` set to your device batch never merges or splits them.",
+                f"{self._state.cursor.step + 1:,} on, steps take your batches whole. If that was always so, "
+                "train again with a `batch_sampler` of your own, whose batches are never regrouped.",
             )
         self._state.grouping, self._reason = "whole", reason
 

@@ -87,7 +87,9 @@ class OptimizerScaling:
         if index < len(self._state.adam_products):
             return self._state.adam_products[index]
         # Until now the betas were the user's. The optimizer knows best how often it has stepped.
-        states = (unwrapped(self._optimizer).state.get(parameter, {}) for parameter in group["params"])
+        known = unwrapped(self._optimizer).state
+        # ZeRO 3 empties the groups between steps.
+        states = [known.get(parameter, {}) for parameter in group["params"]] or list(known.values())
         steps = float(group.get("step", next((state["step"] for state in states if "step" in state), 0)))
         return [steps, betas[0] ** steps, betas[1] ** steps]
 

@@ -116,13 +116,13 @@ def test_the_messages_say_what_decided_and_what_was_saved(messages):
         re.search(r"→ \d+ \(the test asks for [\d,]+; held by [\d.]+ × the noise scale", line) for line in messages
     )
     largest = max(row.get("batch_size", 0) for row in trainer.state.log_history)
-    assert f"to at most {largest}, which saved {2000 - trainer.state.global_step:,} steps" in messages[-1]
+    assert f"to {largest}, which saved {2000 - trainer.state.global_step:,} steps" in messages[-1]
     assert "above the noise scale" not in messages[-1]
 
 
 def test_the_summary_names_no_size_that_no_step_took(messages):
     run(24, max_steps=3, callback=AdaptiveBatchCallback(schedule={4: 8, 20: 64}))
-    assert "from 4 to at most 8," in messages[-1]
+    assert "from 4 to 8," in messages[-1]
 
 
 def test_a_first_batch_above_the_noise_scale_stays_and_is_told_so(messages):

@@ -1,5 +1,6 @@
 """The private names of other libraries. A failure here names one that a new release has dropped."""
 
+import inspect
 from pkgutil import resolve_name
 
 import pytest
@@ -46,6 +47,7 @@ def test_trl_and_sentence_transformers():
         ("trl", "SFTTrainer", ["_metrics", "maybe_activation_offload_context"]),
         ("sentence_transformers", "SentenceTransformerTrainer", ["accum_loss_components"]),
     ):
-        constructors = [cls.__init__ for cls in getattr(pytest.importorskip(module), owner).__mro__[:-1]]
-        assigned = {name for init in constructors for name in getattr(init, "__wrapped__", init).__code__.co_names}
+        constructors = [cls.__init__ for cls in getattr(pytest.importorskip(module), owner).__mro__]
+        functions = [inspect.unwrap(init) for init in constructors if inspect.isfunction(init)]
+        assigned = {name for function in functions for name in function.__code__.co_names}
         assert set(names) <= assigned, "update hf_adaptive_batch/utils/internals/trl.py"
