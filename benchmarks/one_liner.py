@@ -1,11 +1,11 @@
 """
 The bare one-liner against the stock run and three baselines.
 
-    python benchmarks/one_liner.py DATA [--jobs cnn] [--arms stock one-liner] [--seeds 1 2 3] [--results FILE]
+    python benchmarks/one_liner.py DATA [--jobs cnn] [--arms stock one-liner] [--seeds 2 3 4] [--results FILE]
     python benchmarks/one_liner.py DATA --tune stock|constant
 
-DATA holds `cifar10/` and `tinyshakespeare/input.txt`. Finished runs are skipped. `--tune` tries rates on seed 0, which
-is kept for tuning. Nothing is timed here; see `wall_time.py`.
+DATA holds `cifar10/` and `tinyshakespeare/input.txt`. Finished runs are skipped. `--tune` tries rates on seed 0. Seeds 0 and 1
+are kept for tuning. Nothing is timed here; see `wall_time.py`.
 """
 
 import argparse
@@ -124,7 +124,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
     parser.add_argument("--arms", nargs="*", choices=ARMS, default=ARMS[:4])
-    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[2, 3, 4])
     parser.add_argument("--results", type=Path, default=RESULTS)
     parser.add_argument("--tune", choices=("stock", "constant"))
     parser.add_argument("--factors", nargs="+", type=float, default=[0.5, 1, 2], help="on the rate, for --tune")

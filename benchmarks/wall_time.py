@@ -29,7 +29,7 @@ class TimedRun(TrainerCallback):
 
     def __init__(self, job: Job, folder: str, callback: AdaptiveBatchCallback | None, **overrides: Any) -> None:
         self.callback = callback
-        self.trainer = job.trainer(folder, 1, [callback, self] if callback else [self], log_level="error", **overrides)
+        self.trainer = job.trainer(folder, 2, [callback, self] if callback else [self], log_level="error", **overrides)
         self.durations: list[float] = []
         self.curve: list[tuple[int, float, float]] = []  # step, seconds, validation loss
         self._turn = 0

@@ -82,7 +82,15 @@ def test_another_snippet_does_what_it_shows(snippet, messages, monkeypatch):
     args, model = transformers.TrainingArguments("out", logging_steps=2), zoo.LLAMA.build()
     steps = []
     monkeypatch.setattr(AdaGradNorm, "step", lambda self, closure=None: steps.append(self.defaults["granularity"]))
-    run(snippet, monkeypatch, model=model, args=args, data=blocks(64), AdaptiveBatchCallback=AdaptiveBatchCallback, **names)
+    run(
+        snippet,
+        monkeypatch,
+        model=model,
+        args=args,
+        data=blocks(64),
+        AdaptiveBatchCallback=AdaptiveBatchCallback,
+        **names,
+    )
     if "AdaGradNorm" in snippet:
         assert steps == ["unit"] * 24
     else:

@@ -99,9 +99,21 @@ def test_a_table_runs_its_rows_by_name_and_skips_finished_ones(images, monkeypat
     reproduce.main(["cnn_mnist", *rows, *images, "--adaptive_max_samples", "120"])
     table = Path("runs/results/cnn_mnist.md").read_text()
     assert re.search(r"`sgd-constant-2048` \| 1 \| 3 \| 40 \|.*\| 2929 \| 2048 \| 0.12 \| 0.96 \|", table)
-    assert table.count("not run") == 24 and Path("runs/results/cnn_mnist.png").exists()
+    assert table.count("\n| `") == 2 and table.partition("Not run: ")[2].count("`") == 2 * 24
+    assert Path("runs/results/cnn_mnist.png").exists()
     monkeypatch.setattr(reproduce, "run_row", lambda *args: pytest.fail("ran again"))
     reproduce.main(["cnn_mnist", *rows])
+
+
+def test_the_twin_divides_the_papers_sizes_by_ten_and_its_default_row_names_no_option():
+    rows = {row.name: row for row in rows_of("resnet18_reduced")}
+    eta, constant, default = (
+        reproduce.config_for("resnet18_reduced", rows[name], Path(), 0)
+        for name in ("adam-eta-0.1", "adam-constant-8192", "adam-default-32")
+    )
+    assert (eta["adaptive_max_samples"], eta["adaptive_max_batch_size"]) == (1_000_000, 5000)
+    assert (eta["adaptive_eta"] ** 2, constant["constant_batch_size"]) == (pytest.approx(0.1), 819)
+    assert [key for key in default if key.startswith("adaptive_")] == ["adaptive_max_samples"]
 
 
 def test_every_row_of_the_paper_has_a_name():
@@ -111,14 +123,16 @@ def test_every_row_of_the_paper_has_a_name():
         "cnn_mnist": 26,
         "cnn_cifar10": 10,
         "resnet18": 18,
-        "resnet18_reduced": 0,
+        "resnet18_reduced": 18,
     }
 
 
 @pytest.mark.parametrize("table", TABLES)
 def test_the_committed_tables_follow_from_the_committed_results(table):
     results = Path(shutil.copytree(ROOT / "docs" / "results", "results"))
-    assert write_report(table, results) in (ROOT / "docs" / "results" / f"{table}.md").read_text(encoding="utf-8")
+    report = write_report(table, results)
+    assert report.count("`") == 2 * len(rows_of(table)) > 0
+    assert report in (ROOT / "docs" / "results" / f"{table}.md").read_text(encoding="utf-8")
 
 
 def test_the_language_model_learns():

@@ -21,8 +21,10 @@ class Model(torch.nn.Linear):
 
 def train(name, callbacks=()):
     torch.manual_seed(0)
-    args = TrainingArguments(name, use_cpu=True, per_device_train_batch_size=2, logging_steps=2, report_to=[], num_train_epochs=1)
-    trainer = Trainer(Model(8, 1), args, train_dataset=[{"x": x} for x in torch.randn(80, 8)], callbacks=list(callbacks))
+    settings = {"per_device_train_batch_size": 2, "logging_steps": 2, "num_train_epochs": 1}
+    args = TrainingArguments(name, use_cpu=True, report_to=[], **settings)
+    data = [{"x": x} for x in torch.randn(80, 8)]
+    trainer = Trainer(Model(8, 1), args, train_dataset=data, callbacks=list(callbacks))
     trainer.train()
     trainer.save_state()
 

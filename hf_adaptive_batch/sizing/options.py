@@ -10,7 +10,7 @@ from .rules import CoordinatewiseTest, InnerProductTest, NormTest, Rule
 from .schedule import parse_schedule
 
 DEFAULT_ETA = 0.1
-DEFAULT_NOISE_CAP = 1.5
+DEFAULT_NOISE_CAP = 1.6
 ARGUMENT_PREFIX = "adaptive_"
 
 # How a value is parsed, and its type in `TrainingArguments`. With `str` there, the command line takes 6e6 and 100K.

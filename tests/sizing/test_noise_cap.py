@@ -111,7 +111,7 @@ def test_a_jump_far_beyond_the_noise_scale_is_warned_of_once(warnings):
 
 
 def test_the_messages_say_what_decided_and_what_was_saved(messages):
-    callback, trainer = run(24, logging_steps=1)
+    _, trainer = run(24, logging_steps=1)
     assert any(
         re.search(r"→ \d+ \(the test asks for [\d,]+; held by [\d.]+ × the noise scale", line) for line in messages
     )

@@ -211,7 +211,12 @@ class AsOnGpusTrainer(Trainer):
         super().create_accelerator_and_postprocess()
 
 
-def sharded(engine, checkpoint=None):
+def carrying(engine):
+    """Adam's betas and decay follow a schedule."""
+    return sharded(engine, callback=growing(schedule={8: 16}, max_micro_batch_size=1, lr_scaling="auto"))
+
+
+def sharded(engine, checkpoint=None, callback=None):
     """Micro-batches of one text, which are the same on any number of processes."""
     model, settings = llama(tied=False), {}
     if engine.startswith("zero"):
@@ -232,12 +237,12 @@ def sharded(engine, checkpoint=None):
             "cpu_ram_efficient_loading": False,
         }
         settings |= {"fsdp": True, "fsdp_config": config | {"state_dict_type": "SHARDED_STATE_DICT"}}
-    callback = growing(
+    callback = callback or growing(
         eta=0.7,
         estimator="auto" if PROCESSES > 1 else "microbatch",
         test_every=2,
         max_micro_batch_size=1,
-        lr_scaling="auto",
+        lr_scaling="sqrt",
     )
     trainer = make_trainer(
         callback,

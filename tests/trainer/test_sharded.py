@@ -14,7 +14,7 @@ def with_resumes(engines):
 
 @pytest.fixture(scope="module")
 def deepspeed_results(tmp_path_factory):
-    return launch(tmp_path_factory.mktemp("zero"), 2, *with_resumes(ZERO), DS_ACCELERATOR="cpu")
+    return launch(tmp_path_factory.mktemp("zero"), 2, *with_resumes(ZERO), "carrying:zero2", "carrying:zero3", DS_ACCELERATOR="cpu")
 
 
 def assert_agrees_with_unsharded(whole, other):
@@ -33,6 +33,16 @@ def assert_resumes(results, engine):
     assert resumed["rows"] == [pytest.approx(row, rel=1e-5) for row in whole["rows"]]
 
 
+def assert_carries_adam(run):
+    expected = [row["loss"] for row in scenarios.carrying("none")["rows"]]
+    assert [row["loss"] for row in run["rows"]] == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("engine", ZERO[1:])
+def test_deepspeed_carries_adam_along(deepspeed_results, engine):
+    assert_carries_adam(deepspeed_results[f"carrying:{engine}"][0])
+
+
 @pytest.mark.parametrize("engine", ZERO)
 def test_deepspeed(deepspeed_results, engine):
     run, other = deepspeed_results[f"sharded:{engine}"]
@@ -43,7 +53,8 @@ def test_deepspeed(deepspeed_results, engine):
 
 @pytest.mark.skipif(not hasattr(transformers, "DistributedConfig"), reason="FSDP2 does not run on a CPU here")
 def test_fsdp2():
-    results = launch(".", 2, "sharded:fsdp2_at_load", *with_resumes(["fsdp2"]))
+    results = launch(".", 2, "sharded:fsdp2_at_load", *with_resumes(["fsdp2"]), "carrying:fsdp2")
+    assert_carries_adam(results["carrying:fsdp2"][0])
     for engine in ("fsdp2_at_load", "fsdp2"):
         assert results[f"sharded:{engine}"][0]["is_sharded"]
         assert_agrees_with_unsharded(*results[f"sharded:{engine}"])
