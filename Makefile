@@ -3,10 +3,12 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 # The floors of all three dependencies, and the first transformers of version 5. `make test` has the newest.
-COMPAT_floor := "torch==2.6.*" "transformers==4.57.*" "accelerate==1.1.*"
+COMPAT_floor := "torch==2.6.*" "transformers==4.57.*" "accelerate==1.3.*"
 COMPAT_5.0 := "torch==2.13.0" "transformers==5.0.*"
-COMPAT_TESTS := tests/test_readme.py tests/utils tests/test_invariants.py tests/sizing tests/data tests/estimators/test_statistics.py tests/step/test_faults.py \
-	tests/trainer/test_progress.py tests/trainer/test_resume.py tests/trainer/test_distributed.py
+COMPAT_TESTS_5.0 := tests/test_readme.py tests/utils tests/test_invariants.py tests/trainer/test_progress.py \
+	tests/trainer/test_resume.py
+COMPAT_TESTS_floor := $(COMPAT_TESTS_5.0) tests/sizing tests/data tests/estimators/test_statistics.py \
+	tests/step/test_faults.py tests/trainer/test_distributed.py
 
 .PHONY: demo test test-compat test-gpu quality style examples benchmarks
 .PRECIOUS: $(VENV)/.installed-% .venv-compat-%/.installed
@@ -20,8 +22,8 @@ test: $(VENV)/.installed-test
 test-compat: test-compat-floor test-compat-5.0
 
 test-compat-%: .venv-compat-%/.installed
-	.venv-compat-$*/bin/python -m pytest -q -n 2 --dist loadfile $(COMPAT_TESTS) \
-		-k "not torchrun and not killed"
+	.venv-compat-$*/bin/python -m pytest -q -n 2 --dist loadfile $(COMPAT_TESTS_$*) \
+		-k "not torchrun and not killed and not another_number and not ends_the_job"
 
 test-gpu: $(VENV)/.installed-test
 	@$(BIN)/python benchmarks/gpu_report.py

@@ -18,10 +18,12 @@ def write_report(table: str, results: Path) -> str:
         row: [json.loads(path.read_text()) for path in sorted(p.parent.glob(p.name))] for row, p in patterns.items()
     }
     columns = ["row", "seeds", "steps", "mean batch", "loss", "accuracy"]
-    if rows[0].paper:
-        columns += [f"paper: {column}" for column in columns[2:]]
-    lines = [columns, ["---"] + ["---:"] * (len(columns) - 1), *(_cells(row, runs[row]) for row in rows)]
+    columns += [f"paper: {column}" for column in columns[2:]]
+    finished = [_cells(row, runs[row]) for row in rows if runs[row]]
+    lines = [columns, ["---"] + ["---:"] * (len(columns) - 1), *finished] if finished else []
     text = "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
+    if others := [f"`{row.name}`" for row in rows if not runs[row]]:
+        text += "\n" * bool(text) + f"Not run: {', '.join(others)}.\n"
     results.mkdir(parents=True, exist_ok=True)
     first_seeds = {row.name: seeds[0]["curves"] for row, seeds in runs.items() if seeds}
     picture = ""
@@ -37,10 +39,8 @@ def write_report(table: str, results: Path) -> str:
 
 
 def _cells(row: Row, seeds: list[dict]) -> list[str]:
-    ours = ["not run", "", "", "", ""]
-    if seeds:
-        steps, loss, accuracy = (mean(run[key] for run in seeds) for key in ("steps", "loss", "accuracy"))
-        batch_size = mean(run["samples"] for run in seeds) / steps
-        ours = [str(len(seeds)), f"{steps:.0f}", f"{batch_size:.0f}", f"{loss:.2f}", f"{accuracy:.3f}"]
-    paper = [row.paper[key] for key in ("steps", "batch_size", "loss", "accuracy")] if row.paper else []
+    steps, loss, accuracy = (mean(run[key] for run in seeds) for key in ("steps", "loss", "accuracy"))
+    batch_size = mean(run["samples"] for run in seeds) / steps
+    ours = [str(len(seeds)), f"{steps:.0f}", f"{batch_size:.0f}", f"{loss:.2f}", f"{accuracy:.3f}"]
+    paper = [row.paper[key] if row.paper else "" for key in ("steps", "batch_size", "loss", "accuracy")]
     return [f"`{row.name}`", *ours, *paper]

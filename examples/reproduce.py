@@ -10,6 +10,7 @@ Finished rows are skipped and unfinished ones resume. Other flags, such as --dat
 
 import argparse
 import json
+import math
 import os
 import tempfile
 from pathlib import Path
@@ -17,7 +18,7 @@ from pathlib import Path
 import yaml
 from config_files import read_config
 from paper_report import write_report
-from paper_rows import TABLES, Row, result_path, rows_of
+from paper_rows import ORDINARY_RUN, TABLES, Row, result_path, rows_of
 
 from hf_adaptive_batch.run_log import read_run
 
@@ -27,15 +28,21 @@ CONFIGS = Path(__file__).parent / "configs"
 def config_for(table: str, row: Row, results: Path, seed: int) -> dict:
     config = read_config(CONFIGS / TABLES[table].config.format(optimizer=row.optimizer)) | TABLES[table].overrides
     del config["adaptive_eta"]
-    if row.rule == "matched":  # a constant batch that takes as many steps as the adaptive row
+    scale = TABLES[table].scale
+    if row.rule in ("stock", "default"):
+        config = {key: value for key, value in config.items() if not key.startswith("adaptive_")} | ORDINARY_RUN
+        # A schedule that never leaves the first batch is the stock run, bit for bit.
+        rule = {"per_device_train_batch_size": int(row.value)}
+        rule |= {"constant_batch_size": int(row.value)} if row.rule == "stock" else {}
+    elif row.rule == "matched":  # a constant batch that takes as many steps as the adaptive row
         adaptive = result_path(results, table, Row(row.optimizer, "eta", row.value), seed)
         if not adaptive.exists():
             raise SystemExit(f"{row.name} needs the result of {adaptive.stem}. Run that row first.")
         rule = {"constant_batch_size": round(json.loads(adaptive.read_text())["batch_size"])}
     elif row.rule == "constant":
-        rule = {"constant_batch_size": int(row.value)}
+        rule = {"constant_batch_size": round(row.value / scale)}
     else:
-        rule = {f"adaptive_{row.rule}": row.value}
+        rule = {f"adaptive_{row.rule}": row.value * math.sqrt(scale)}
     return config | rule | {"optimizer_name": row.optimizer, "seed": seed}
 
 
@@ -75,6 +82,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("table", choices=TABLES)
     parser.add_argument("--rows", nargs="+", metavar="ROW", help="by default, all")
     parser.add_argument("--seeds", type=int, default=1, help="run the seeds 0 to SEEDS - 1")
+    parser.add_argument("--first_seed", type=int, default=0, help="skip the seeds below this one")
     parser.add_argument("--output_dir", type=Path, default=Path("runs"), help="for checkpoints")
     parser.add_argument(
         "--results_dir", type=Path, help="for results, table and figure; by default, OUTPUT_DIR/results"
@@ -90,7 +98,7 @@ def main(argv: list[str] | None = None) -> None:
     if unknown := [name for name in args.rows or [] if name not in rows]:
         parser.error(f"{args.table} has no row {unknown[0]}. Its rows are {', '.join(rows)}.")
     for name in [] if args.report_only else args.rows or rows:
-        for seed in range(args.seeds):
+        for seed in range(args.first_seed, args.seeds):
             path = result_path(results, args.table, rows[name], seed)
             if path.exists():
                 continue
