@@ -4,8 +4,8 @@ The bare one-liner against the stock run and three baselines.
     python benchmarks/one_liner.py DATA [--jobs cnn] [--arms stock one-liner] [--seeds 2 3 4] [--results FILE]
     python benchmarks/one_liner.py DATA --tune stock|constant
 
-DATA holds `cifar10/` and `tinyshakespeare/input.txt`. Finished runs are skipped. `--tune` tries rates on seed 0. Seeds 0 and 1
-are kept for tuning. Nothing is timed here; see `wall_time.py`.
+DATA holds `cifar10/` and `tinyshakespeare/input.txt`. Finished runs are skipped. `--tune` tries rates on seed 0.
+Seeds 0 and 1 are kept for tuning. Nothing is timed here; see `wall_time.py`.
 """
 
 import argparse

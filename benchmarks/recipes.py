@@ -136,14 +136,14 @@ def memory_row(name: str, steps: int) -> tuple[str, bool]:
 
 
 class _StoppingCallback(AdaptiveBatchCallback):
-    """The defaults, until a grown step has been tested, or for at most `steps`."""
+    """The defaults, until two grown steps have been taken, or for at most `steps`."""
 
     def __init__(self, steps: int) -> None:
         super().__init__()
         self.steps = steps
 
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        is_shown = any(test["batch_size"] > BATCH for test in self.history)
+        is_shown = self.samples_seen >= (state.global_step + 2) * BATCH
         control.should_training_stop |= is_shown or state.global_step >= self.steps
 
 

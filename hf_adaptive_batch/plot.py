@@ -59,8 +59,8 @@ def draw(panels: Sequence[Panel], x_label: str, output: Path) -> None:
                     drawstyle="steps-post" if panel.is_batch_size else "default",
                 )
             for index, name in enumerate(panel.lines):
-                if points := panel.noise_scales.get(name):
-                    dots = axes.plot(*zip(*points, strict=True), ".", color=f"C{index % 10}", alpha=0.5)
+                if scales := panel.noise_scales.get(name):
+                    dots = axes.plot(*zip(*scales, strict=True), ".", color=f"C{index % 10}", alpha=0.5)
                     axes.legend(dots, ["noise scale"], loc="upper left", frameon=False)
             if panel.is_batch_size:
                 axes.set_yscale("log", base=2)

@@ -8,6 +8,7 @@ from accelerate.utils import send_to_device
 from ..data.collation import MicroBatch, sample_length
 from ..data.feed import RawBatches
 from ..data.plan import Batching, StepPlan
+from ..estimators.batch_norm import has_batch_norm
 from ..sizing.options import Options
 from ..sizing.state import RunState
 from ..utils.collectives import Processes
@@ -127,7 +128,9 @@ class LossCheck:
         # Whole batches weigh what they do in the Trainer's own accumulation. Only a short one can weigh less.
         is_by_sample = mean is LossMean.SAMPLES or (mean is LossMean.LABELS and not mean.counts_tokens(first.inputs))
         is_shown = state.loss_mean is not None and state.grouping != "whole"
-        return mean if mean is LossMean.ITEMS or (is_by_sample and is_shown) else LossMean.BATCH
+        if is_by_sample and is_shown:
+            return LossMean.SAMPLES  # and never by labels, which another task's batches may have more of
+        return mean if mean is LossMean.ITEMS else LossMean.BATCH
 
     @property
     def is_sum(self) -> bool:
@@ -146,6 +149,7 @@ class LossCheck:
         if state.resized and way != self._announced:
             self._announced = way
             evidence = "since that left the loss unchanged on real batches"
+            evidence += ", but for BatchNorm" * has_batch_norm(self._objective.model)
             sorts = ", and sort texts by length" * bool(state.lengths_vary)
             texts = {
                 "free": f"regroup their samples into passes of up to {limit:,}{sorts}, {evidence}",

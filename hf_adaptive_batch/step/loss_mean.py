@@ -39,7 +39,8 @@ class LossMean(Enum):
         return self in (LossMean.LABELS, LossMean.SHIFTED_LABELS)
 
     def counts_tokens(self, inputs: Any) -> bool:
-        return self.counts_labels and inputs["labels"].shape[1:].numel() > 1
+        labels = class_labels(inputs)
+        return self.counts_labels and labels is not None and labels.shape[1:].numel() > 1
 
     def count(self, micro_batch: MicroBatch) -> float:
         """What the micro-batch's loss is divided by."""

@@ -62,9 +62,10 @@ class Weights:
             return replace(micro_batch, weight=self._sum_weight * bool(micro_batch.samples))
         count, inputs, num_items = self._mean.count(micro_batch), micro_batch.inputs, micro_batch.num_items
         self._seen += count
-        if self._shares_count and num_items is not None:
+        if self._shares_count:
             mean_count = self._total / self._micro_batches
-            num_items = torch.full_like(num_items, mean_count, dtype=widest_float(num_items.device))
+            if num_items is not None:
+                num_items = torch.full_like(num_items, mean_count, dtype=widest_float(num_items.device))
             count = mean_count * bool(micro_batch.samples)
         elif count == 0:
             inputs = self._mean.with_some_label(inputs)

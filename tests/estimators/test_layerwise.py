@@ -87,23 +87,11 @@ EXACT = {
 }
 
 
-class Fused(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx, x, weight):
-        ctx.save_for_backward(x, weight)
-        return x @ weight
-
-    @staticmethod
-    def backward(ctx, grad):
-        x, weight = ctx.saved_tensors
-        return grad @ weight.T, x.T @ grad
-
-
 FALLING_BACK = {
     "sequence first": net(lambda n, x: n.a(x.transpose(0, 1)), (12, 6), a=linear),
     "recurrent layer": net(lambda n, x: n.r(x)[0], (3, 6), r=lambda: nn.LSTM(6, 4, batch_first=True)),
     "fused in training only": net(
-        lambda n, x: Fused.apply(n.a(x), n.a.weight) if n.training else n.a(x) @ n.a.weight, (6,), a=linear
+        lambda n, x: toys.Fused.apply(n.a(x), n.a.weight) if n.training else n.a(x) @ n.a.weight, (6,), a=linear
     ),
     "also used in a reentrant checkpoint": net(
         lambda n, x: checkpoint(lambda x: (x * n.p).tanh(), n.a(x) * n.p, use_reentrant=True),

@@ -32,18 +32,6 @@ def run(model, data, callback, capacity=None, **overrides):
     return trainer, usage
 
 
-class Fused(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx, x, weight):
-        ctx.save_for_backward(x, weight)
-        return x @ weight
-
-    @staticmethod
-    def backward(ctx, grad):
-        x, weight = ctx.saved_tensors
-        return grad @ weight.T, x.T @ grad
-
-
 class Wide(nn.Module):
     """Its memory follows its parameters, and its head is a custom autograd function."""
 
@@ -53,7 +41,7 @@ class Wide(nn.Module):
         self.head = nn.Parameter(torch.randn(256, 3))
 
     def forward(self, x, labels):
-        return {"loss": F.cross_entropy(Fused.apply(self.layers(x.float()), self.head), labels)}
+        return {"loss": F.cross_entropy(toys.Fused.apply(self.layers(x.float()), self.head), labels)}
 
 
 @pytest.mark.parametrize("reentrant", [False, True])

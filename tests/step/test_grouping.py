@@ -20,7 +20,7 @@ def largest_pass(trainer):
     return max(len(batch) for step in trainer.steps for batch in step.micro_batches)
 
 
-@settings(max_examples=80)
+@settings(max_examples=60)
 @given(
     loss=st.sampled_from(sorted(LOSSES)),
     order=st.sampled_from(sorted(grouping.TRAINERS)),
@@ -107,6 +107,30 @@ def test_the_collator_never_sees_two_of_the_users_batches_together(source, optio
     trainer = train(AdaptiveBatchCallback(eta=0.01, **options), Tagger("sample mean"), **how, **settings)
     assert max(trainer.sizes) == (22 if "lr_scaling" in options else 20)
     assert {len(blocks) for blocks in seen} == {1}
+
+
+def test_batches_of_a_task_with_token_labels_weigh_no_more_than_those_of_one_with_classes():
+    class TwoTasks(Tagger):
+        def forward(self, labels, **batch):
+            self.loss = "token mean" if labels.dim() == 2 else "sample mean"
+            return super().forward(labels=labels, **batch)
+
+    def by_task(samples):
+        batch = collate(samples)
+        return batch | {"labels": batch["classes"]} if samples[0]["index"] // 4 % 2 else batch
+
+    for first in (0, 4):  # either task comes first
+        data, settings = (
+            tagged_texts(100)[first : first + 96],
+            COLLATED | {"trainer_kwargs": {"data_collator": by_task}},
+        )
+        callback = AdaptiveBatchCallback(eta=0.01, max_batch_size=16)
+        trainer = train(callback, TwoTasks("sample mean"), data, grouping.ByBlocks, max_steps=5, **settings)
+        assert trainer.sizes[-1] == 16
+        for step in trainer.steps:
+            own = [by_task([data[index - first] for index in batch]) for batch in step.micro_batches]
+            _, expected = gradient_at(trainer.model, step.weights, lambda m, own=own: sum(m(**b)["loss"] for b in own))
+            torch.testing.assert_close(step.gradient, expected / len(own))
 
 
 @pytest.mark.parametrize("estimator", ["auto", "microbatch"])

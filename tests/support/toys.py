@@ -113,3 +113,15 @@ class Stream(torch.utils.data.IterableDataset):
 class SizedStream(Stream):
     def __len__(self):
         return len(self.samples)
+
+
+class Fused(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x, weight):
+        ctx.save_for_backward(x, weight)
+        return x @ weight
+
+    @staticmethod
+    def backward(ctx, grad):
+        x, weight = ctx.saved_tensors
+        return grad @ weight.T, x.T @ grad

@@ -14,7 +14,14 @@ def with_resumes(engines):
 
 @pytest.fixture(scope="module")
 def deepspeed_results(tmp_path_factory):
-    return launch(tmp_path_factory.mktemp("zero"), 2, *with_resumes(ZERO), "carrying:zero2", "carrying:zero3", DS_ACCELERATOR="cpu")
+    return launch(
+        tmp_path_factory.mktemp("zero"),
+        2,
+        *with_resumes(ZERO),
+        "carrying:zero2",
+        "carrying:zero3",
+        DS_ACCELERATOR="cpu",
+    )
 
 
 def assert_agrees_with_unsharded(whole, other):
