@@ -64,6 +64,7 @@ def draw(panels: Sequence[Panel], x_label: str, output: Path) -> None:
                     axes.legend(dots, ["noise scale"], loc="upper left", frameon=False)
             if panel.is_batch_size:
                 axes.set_yscale("log", base=2)
+                axes.set_ylim(bottom=max(axes.get_ylim()[0], 0.8))  # the first noise scales can be below one sample
                 axes.yaxis.set_major_formatter("{x:,.0f}")
                 axes.yaxis.set_minor_formatter(NullFormatter())
             axes.xaxis.set_major_formatter(EngFormatter(sep=""))

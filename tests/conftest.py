@@ -22,6 +22,13 @@ def in_tmp_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def default_verbosity():
+    """A Trainer's `log_level` would otherwise outlast its test."""
+    yield
+    logging.getLogger("transformers").setLevel(logging.WARNING)
+
+
 @contextmanager
 def _listening(level):
     lines = []

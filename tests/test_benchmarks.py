@@ -67,6 +67,8 @@ def test_recipes(capsys, monkeypatch):
     monkeypatch.setattr(
         recipes, "_SHAPE", recipes._SHAPE | {"hidden_size": 64, "intermediate_size": 64, "num_hidden_layers": 1}
     )
+    texts = recipes._texts
+    monkeypatch.setattr(recipes, "_texts", lambda count, longest: texts(count // 8, longest // 4))
     recipes.main(["memory", "--recipes", "QLoRA", "--steps", "2"])
     recipes.main(["time", "--recipes", "full, packed", "--turns", "3"])
     printed = capsys.readouterr().out

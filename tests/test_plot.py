@@ -104,3 +104,10 @@ def test_a_bad_flag_gets_one_line(flags, capsys):
     saved_run(None, "stock")
     assert main(["plot", "stock", *flags]) == 1
     assert flags[1] in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_the_noise_scale_of_every_test_is_read_even_between_the_logs():
+    callback = growing(noise_cap=2, test_every=3)
+    train(callback, logging_steps=500).save_state()
+    expected = [(test["step"], test["samples_seen"], test["smoothed_noise_scale"]) for test in callback.history]
+    assert read_run(Path("out")).curve("smoothed_noise_scale") == expected != []

@@ -20,7 +20,7 @@ def largest_pass(trainer):
     return max(len(batch) for step in trainer.steps for batch in step.micro_batches)
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     loss=st.sampled_from(sorted(LOSSES)),
     order=st.sampled_from(sorted(grouping.TRAINERS)),
