@@ -106,6 +106,7 @@ class ByBatches(WatchedTrainer):
         loader = DataLoader(
             self.train_dataset, batch_sampler=sampler, collate_fn=self.data_collator, num_workers=workers
         )
+        self.accelerator.even_batches = False  # older releases insist on it for batches of unequal size
         return self.accelerator.prepare(loader)
 
 
