@@ -36,7 +36,7 @@ class EstimatorSelection:
         engine: str | None,
         is_compiled: bool,
     ) -> None:
-        """`engine` names one that allows no passes but the training's: a sharded one, or nn.DataParallel."""
+        """`engine` names one whose passes cannot be followed sample by sample: a sharded one, or nn.DataParallel."""
         assert options.rule is not None
         self.rule = options.rule
         self._is_auto = options.estimator == "auto"
@@ -108,9 +108,9 @@ class EstimatorSelection:
 
     def fits(self, estimator: Estimator) -> bool:
         """Call it before the step, when the step's own gradient is still to come."""
-        extra = +estimator.extra_bytes(self.rule.needs_coordinates)
         if estimator.has_training_gradient and not self.rule.needs_coordinates:
             return True
+        extra = estimator.extra_bytes(self.rule.needs_coordinates)
         return not self._processes.any(not has_room(extra + gradient_bytes(self._objective.model)))
 
     def _after_layerwise(self) -> Estimator:

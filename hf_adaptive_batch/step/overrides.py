@@ -23,7 +23,7 @@ def refusing_buffered_samples(trainer: Trainer, inputs: Any) -> Callable[[Any], 
     Call the result with what has become of `inputs`. A Trainer that trains on other samples than it was given, and
     keeps some for later, counts on its own number of passes to a step. A grown step would repeat some and skip others.
     """
-    given = {path: tensor.detach().cpu().clone() for path, tensor in tensors_by_path(inputs).items()}
+    given = _snapshot(inputs)
     before = {name: (value, _length(value)) for name, value in vars(trainer).items()}
 
     def is_new(name: str, value: Any) -> bool:
@@ -41,6 +41,10 @@ def refusing_buffered_samples(trainer: Trainer, inputs: Any) -> Callable[[Any], 
     return check
 
 
+def _snapshot(inputs: Any) -> dict[tuple[Any, ...], Tensor]:
+    return {path: tensor.detach().cpu().clone() for path, tensor in tensors_by_path(inputs).items()}
+
+
 def _length(value: Any) -> int:
     return len(value) if isinstance(value, _CONTAINERS) else 0
 
@@ -55,7 +59,7 @@ def watching_the_loss(trainer: Trainer, inputs: Any, departures: list[str]) -> I
     """Add to `departures` if `training_step` backpropagates anything but `compute_loss` of the batch it is given."""
     compute_loss, backward = trainer.compute_loss, trainer.accelerator.backward
     refuse_buffers = refusing_buffered_samples(trainer, inputs)
-    given = {path: tensor.detach().cpu().clone() for path, tensor in tensors_by_path(inputs).items()}
+    given = _snapshot(inputs)
     losses = []
 
     def watched_loss(model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:

@@ -25,8 +25,6 @@ _PART_OF_NEXT_BATCH = 8
 class Tester:
     """`weighed` brings the micro-batches of a plan anew, with their weights."""
 
-    __test__ = False
-
     def __init__(
         self, selection: EstimatorSelection, planner: Planner, feed: Feed, passes: TrainingPasses, engine: Engine
     ) -> None:
