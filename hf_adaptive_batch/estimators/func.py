@@ -18,6 +18,7 @@ from ..utils.tensors import at_least_float32, row_dots, row_squared_norms, squar
 from .base import Estimator, Objective, num_items_per_row, require_row_per_sample
 from .batch_norm import per_sample_batch_norm
 from .gradients import Gradient, call_with, gradient_bytes, keep, reduced_gradient, trainable_parameters
+from .mixed_norms import NormsInFloat32
 from .sums import GradientSums
 
 # Chunks of per-sample gradients may take this many times the device's working memory.
@@ -161,7 +162,8 @@ class FuncEstimator(Estimator):
         def loss(parameters: Gradient, tensors: list[Tensor], weight: Tensor) -> Tensor:
             row = dict(enumerate(leaves)) | dict(zip(batched, tensors, strict=True))
             inputs = tree_unflatten(list(row.values()), structure)
-            return call_with(model, parameters, partial(self._row_loss, micro_batch, inputs, weight))
+            with NormsInFloat32():
+                return call_with(model, parameters, partial(self._row_loss, micro_batch, inputs, weight))
 
         parameters = tree_map_only(Tensor, Tensor.detach, trainable_parameters(model))
         tensors = [leaves[index][rows.start : rows.stop].unsqueeze(1) for index in batched]
