@@ -60,7 +60,6 @@ def _resnet18(channels: int, classes: int, width: int) -> nn.Module:
     network.maxpool = nn.Identity()
     network.layer1[0].conv1 = nn.Conv2d(width, width, 3, padding=1, bias=False)
     network.layer1[0].downsample = None
-    for layer in network.modules():
-        if isinstance(layer, nn.Conv2d):
-            layer.reset_parameters()  # the paper uses PyTorch's default initialisation
+    # As in the authors' code, the stem starts as any nn.Conv2d does, and the other convolutions as torchvision's do.
+    nn.init.kaiming_normal_(network.layer1[0].conv1.weight, mode="fan_out", nonlinearity="relu")
     return network

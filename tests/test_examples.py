@@ -68,6 +68,15 @@ def test_the_resnet_configs_hold_the_papers_recipe(optimizer):
     assert sum(p.numel() for p in build_model("resnet18", (3, 32, 32), 10).parameters()) == 11_173_962
 
 
+def test_the_resnet_starts_as_the_papers_does():
+    torch.manual_seed(0)
+    network = build_model("resnet18", (3, 32, 32), 10).network
+    stem, *others = [layer.weight for layer in network.modules() if isinstance(layer, torch.nn.Conv2d)]
+    assert stem.std().item() == pytest.approx((3 * 27) ** -0.5, rel=0.05)  # uniform within 1 / √(fan in)
+    fans_out = [weight.numel() / weight.shape[1] for weight in others]
+    assert [weight.std().item() for weight in others] == pytest.approx([(2 / fan) ** 0.5 for fan in fans_out], rel=0.05)
+
+
 def test_augmentation_gives_each_image_a_crop_of_itself():
     pixels = torch.randint(1, 255, (64, 8, 8, 3), dtype=torch.uint8)
     padded, found = torch.nn.functional.pad(pixels, (0, 0, 4, 4, 4, 4)), set()
