@@ -28,8 +28,10 @@ class Row:
         return f"{self.optimizer}-{self.rule}-{self.value:g}"
 
 
-_TWIN = {"resnet_width": 8, "adaptive_max_samples": 1_000_000, "adaptive_max_batch_size": 5000}
-_TWIN |= {"adaptive_test_every": 25, "eval_strategy": "steps", "eval_steps": 0.1}
+_TWIN = {"resnet_width": 16, "adaptive_max_samples": 1_000_000, "adaptive_max_batch_size": 5000}
+# With no `test_every`, the logged steps are tested. docs/reproduction.md says why they are so few.
+_TWIN |= {"adaptive_test_every": None, "logging_first_step": True, "logging_steps": 0.05}
+_TWIN |= {"per_device_train_batch_size": 32, "eval_strategy": "steps", "eval_steps": 0.1}
 # The paper's rate is for batches of thousands. The rows `stock` and `default` take a usual one, for five epochs.
 ORDINARY_RUN = {"learning_rate": 3e-3, "min_learning_rate": 3e-4, "adaptive_max_samples": 250_000}
 
