@@ -39,8 +39,14 @@ def write_report(table: str, results: Path) -> str:
 
 
 def _cells(row: Row, seeds: list[dict]) -> list[str]:
-    steps, loss, accuracy = (mean(run[key] for run in seeds) for key in ("steps", "loss", "accuracy"))
-    batch_size = mean(run["samples"] for run in seeds) / steps
-    ours = [str(len(seeds)), f"{steps:.0f}", f"{batch_size:.0f}", f"{loss:.2f}", f"{accuracy:.3f}"]
+    steps, losses, accuracies = ([run[key] for run in seeds] for key in ("steps", "loss", "accuracy"))
+    batch_size = sum(run["samples"] for run in seeds) / sum(steps)
+    ours = [str(len(seeds)), _spread(steps, 0), f"{batch_size:.0f}", _spread(losses, 2), _spread(accuracies, 3)]
     paper = [row.paper[key] if row.paper else "" for key in ("steps", "batch_size", "loss", "accuracy")]
     return [f"`{row.name}`", *ours, *paper]
+
+
+def _spread(values: list[float], decimals: int) -> str:
+    """The mean over the seeds, and their range where they differ."""
+    middle, low, high = (f"{value:.{decimals}f}" for value in (mean(values), min(values), max(values)))
+    return middle if low == high else f"{middle} ({low} to {high})"

@@ -114,6 +114,15 @@ def test_a_table_runs_its_rows_by_name_and_skips_finished_ones(images, monkeypat
     reproduce.main(["cnn_mnist", *rows])
 
 
+def test_a_row_with_several_seeds_shows_their_range():
+    Path("cnn_mnist").mkdir()
+    curves = {name: [[1200, 1]] for name in ("loss", "accuracy", "batch_size")}
+    for seed, (steps, loss) in enumerate([(10, 0.5), (40, 0.2), (10, 0.2)]):
+        result = {"steps": steps, "samples": 1200, "loss": loss, "accuracy": 0.9, "curves": curves}
+        Path(f"cnn_mnist/sgd-eta-0.1-seed{seed}.json").write_text(json.dumps(result))
+    assert "| 3 | 20 (10 to 40) | 60 | 0.30 (0.20 to 0.50) | 0.900 |" in write_report("cnn_mnist", Path())
+
+
 def test_the_twin_divides_the_papers_sizes_by_ten_and_its_default_row_names_no_option():
     rows = {row.name: row for row in rows_of("resnet18_reduced")}
     eta, constant, default = (
