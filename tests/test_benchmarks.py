@@ -4,9 +4,11 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+import cnn_last_batch
 import cnn_seeds
 import datasets
 import gpu_report
+import image_classification
 import inner_product_seeds
 import input_share
 import jobs
@@ -81,6 +83,19 @@ def test_the_benchmarks_of_the_reproduction(data, capsys):
     assert inner_product_seeds.settled_batch_size(load_images("mnist", [0.0], [1.0], False, None), 0, False) > 2
     cnn_seeds.main(["mnist", "--seeds", "1", "--samples", "60"])
     assert "| 0 | float32 |" in capsys.readouterr().out
+
+
+def test_the_plain_loop_goes_on_as_the_trainer_does(data, capsys):
+    flags = [str(cnn_seeds.EXAMPLES / "configs" / "cnn_cifar10.yaml"), "--dataset_name", "mnist", "--output_dir", "out"]
+    flags += ["--constant_batch_size", "40", "--per_device_train_batch_size", "40", "--adaptive_max_samples", "160"]
+    flags += ["--logging_steps", "1", "--save_steps", "1", "--save_total_limit", "4", "--eval_strategy", "no"]
+    trainer = image_classification.main([*flags, "--use_cpu", "--bf16", "--learning_rate", "0.002"])
+    expected = [row["loss"] for row in trainer.state.log_history if "loss" in row]
+
+    images = load_images("mnist", [0.5], [0.5], False, None)
+    assert cnn_last_batch.step_losses(images, Path("out/checkpoint-1"), 40, 3) == pytest.approx(expected[1:], abs=2e-3)
+    cnn_last_batch.main(["mnist", "out/checkpoint-1", "--batch_sizes", "18", "--epochs", "1"])
+    assert "| 18 | 4 |" in capsys.readouterr().out
 
 
 def test_the_gpu_report_says_when_there_is_no_gpu(capsys, monkeypatch):
