@@ -154,11 +154,8 @@ class Report:
         """Judged by the median test of the first half. Later, the decaying rate raises the noise scale."""
         state = self._state
         early = [test for test in state.history if 2 * test["samples_seen"] <= state.samples_seen] or state.history
-        scales = sorted(
-            test["grad_variance"] / signal if signal > 0 else math.inf
-            for test in early
-            for signal in [test["grad_norm_sq"] - test["grad_variance"] / test["batch_size"]]
-        )
+        measured = (monitored_noise_scale([test]) for test in early)
+        scales = sorted(math.inf if scale is None else scale for scale in measured)
         if self._options.monitor_only or len(scales) < 2 or scales[len(scales) // 2] >= state.first_batch_size:
             return ""
         scale = max(scales[len(scales) // 2], 1)
