@@ -62,4 +62,8 @@ def _resnet18(channels: int, classes: int, width: int) -> nn.Module:
     network.layer1[0].downsample = None
     # As in the authors' code, the stem starts as any nn.Conv2d does, and the other convolutions as torchvision's do.
     nn.init.kaiming_normal_(network.layer1[0].conv1.weight, mode="fan_out", nonlinearity="relu")
+    if width < 16:
+        # On a CPU, a strided 1×1 convolution of fewer channels-last channels than a vector register holds can crash or
+        # give a wrong gradient: https://github.com/uxlfoundation/oneDNN/issues/6035
+        network.register_forward_pre_hook(lambda _, args: args[0].contiguous())
     return network

@@ -77,6 +77,26 @@ def test_the_resnet_starts_as_the_papers_does():
     assert [weight.std().item() for weight in others] == pytest.approx([(2 / fan) ** 0.5 for fan in fans_out], rel=0.05)
 
 
+@pytest.mark.parametrize("width", [2, 7, 16])
+def test_a_narrow_resnet_has_the_right_gradient_on_channels_last_images(width):
+    torch.manual_seed(0)
+    model, pixels, labels = (
+        build_model("resnet18", (3, 16, 16), 2, width),
+        torch.randn(8, 3, 16, 16),
+        torch.arange(8) % 2,
+    )
+
+    def shortcut_gradient(pixels):
+        loss = model.to(pixels.dtype)(pixels, labels)["loss"]
+        return torch.autograd.grad(loss, model.network.layer2[0].downsample[0].weight)[0].float()
+
+    found, expected = (
+        shortcut_gradient(pixels.to(memory_format=torch.channels_last)),
+        shortcut_gradient(pixels.double()),
+    )
+    assert (found - expected).norm() < 0.01 * expected.norm()
+
+
 def test_augmentation_gives_each_image_a_crop_of_itself():
     pixels = torch.randint(1, 255, (64, 8, 8, 3), dtype=torch.uint8)
     padded, found = torch.nn.functional.pad(pixels, (0, 0, 4, 4, 4, 4)), set()
