@@ -66,9 +66,9 @@ def resume(name, format_version=1):
 
 
 @needs_the_trainer_that_wrote_them
-@pytest.mark.parametrize("name", ["tested", "scheduled"])
-def test_a_run_that_names_its_scaling_and_cap_ends_where_it_did(name):
-    trainer, expected = resume(name)
+@pytest.mark.parametrize(("name", "format_version"), [("tested", 1), ("scheduled", 1), ("tested", 2)])
+def test_a_run_that_names_its_scaling_and_cap_ends_where_it_did(name, format_version):
+    trainer, expected = resume(name, format_version)
     assert [step.indices for step in trainer.steps] == expected["indices"]
     assert [step.learning_rate for step in trainer.steps] == pytest.approx(expected["learning_rates"])
     weights = torch.cat([parameter.flatten() for parameter in trainer.model.parameters()])

@@ -1,0 +1,78 @@
+"""
+What small real runs do over a grid of options: their passes, tests, rates and last weights.
+
+    python tests/support/traces.py FILE   # writes the traces of the installed code
+"""
+
+import json
+import sys
+import tempfile
+import zlib
+from itertools import product
+
+import grouping
+import torch
+import toys
+from harness import LENGTH_GROUPED, make_trainer
+from transformers import PrinterCallback
+
+from hf_adaptive_batch import AdaptiveBatchCallback
+
+PINNED = {
+    "norm": {"eta": 0.5, "max_batch_size": 27, "lr_scaling": "sqrt", "test_every": 3},
+    "microbatch": {"eta": 0.6, "max_batch_size": 27, "lr_scaling": "none", "estimator": "microbatch"},
+    "inner product": {"theta": 0.2, "max_batch_size": 27, "lr_scaling": "linear", "max_micro_batch_size": 3},
+    "schedule": {"schedule": "16:11 60:24 150:6", "lr_scaling": "sqrt", "steps_as_samples": True},
+}
+UNPINNED = {
+    "defaults": {},
+    "named noise cap": {"noise_cap": 4, "max_batch_size": 24, "test_every": 4},
+    "ramp": {"noise_cap": False, "test_every": 20},
+    "flat cap": {"max_batch_size": 22, "test_every": 5},
+    "free schedule": {"schedule": "16:11 60:24"},
+    "monitor": {"monitor_only": True, "estimator": "microbatch", "test_every": 10},
+}
+
+
+def tagger(loss, order):
+    kwargs = {"trainer_kwargs": {"data_collator": grouping.collate}, "remove_unused_columns": False}
+    return lambda n: (grouping.Tagger(loss), grouping.tagged_texts(n), {"cls": grouping.TRAINERS[order]} | kwargs)
+
+
+SETUPS = {
+    "plain": lambda n: (toys.Classifier(dropout=0.2), toys.points(n), {"optim": "adamw_torch", "weight_decay": 0.1}),
+    "batch norm": lambda n: (toys.Classifier(batch_norm=True), toys.points(n), {"dataloader_drop_last": True}),
+    "summed": lambda n: (toys.Classifier(reduction="sum"), toys.points(n), {"max_steps": n // 2}),
+    "tokens": lambda n: (toys.CountingTokenModel(), toys.texts(n), {"gradient_accumulation_steps": 2}),
+    "by length": lambda n: (toys.TokenModel(dropout=0.1), toys.texts(n), LENGTH_GROUPED),
+    "stream": lambda n: (toys.Classifier(dropout=0.2), toys.Stream(toys.points(n)), {"max_steps": n // 2}),
+    "in-batch loss": tagger("in-batch term", "trainer"),
+    "sampler": tagger("sample mean", "sampler"),
+    "batch sampler": tagger("class weights", "batch sampler"),
+}
+
+
+def trace(mode, setup):
+    is_long = mode in ("defaults", "ramp")
+    model, data, settings = SETUPS[setup](1002 if is_long else 102)
+    callback = AdaptiveBatchCallback(**(PINNED | UNPINNED)[mode])
+    with tempfile.TemporaryDirectory() as folder:
+        trainer = make_trainer(
+            callback, model, data, output_dir=folder, learning_rate=0.01, log_level="error", **settings
+        )
+        trainer.remove_callback(PrinterCallback)
+        trainer.train()
+    return {
+        "passes": " ".join("+".join(str(len(batch)) for batch in step.micro_batches) for step in trainer.steps),
+        "order": zlib.crc32(repr(trainer.micro_batches).encode()),
+        "tests": " ".join(f"{test['step']}:{test['next_batch_size']}" for test in callback.history),
+        "variances": sum(test["grad_variance"] for test in callback.history),
+        "rates": sum(step * row["learning_rate"] for step, row in enumerate(trainer.rows, 1)),
+        "weights": torch.cat([parameter.flatten() for parameter in model.parameters()]).norm().item(),
+    }
+
+
+if __name__ == "__main__":
+    lines = [f" {json.dumps(', '.join(run))}: {json.dumps(trace(*run))}" for run in product(PINNED | UNPINNED, SETUPS)]
+    with open(sys.argv[1], "w", encoding="utf-8") as file:
+        file.write("{\n" + ",\n".join(lines) + "\n}\n")

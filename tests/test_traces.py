@@ -1,0 +1,14 @@
+"""Runs do what release 0.2.0 did. `tests/support/traces.py` wrote the stored traces at commit 256ee2e."""
+
+import json
+from pathlib import Path
+
+import pytest
+from traces import trace
+
+STORED = json.loads((Path(__file__).parent / "traces" / "0.2.0.json").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("run", STORED)
+def test_a_run_keeps_its_passes_tests_rates_and_weights(run):
+    assert trace(*run.split(", ")) == pytest.approx(STORED[run], rel=1e-7)
