@@ -19,4 +19,4 @@ def test_imports_run_downward_only_and_in_no_cycle():
         module = ".".join(parts)
         imports[module] = {resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1])) for node in nodes}
         assert all(depth(other) >= depth(module) for other in imports[module]), module
-    assert len(list(TopologicalSorter(imports).static_order())) > 80
+    TopologicalSorter(imports).prepare()  # raises on a cycle

@@ -11,4 +11,5 @@ STORED = json.loads((Path(__file__).parent / "traces" / "0.2.0.json").read_text(
 
 @pytest.mark.parametrize("run", STORED)
 def test_a_run_keeps_its_passes_tests_rates_and_weights(run):
-    assert trace(*run.split(", ")) == pytest.approx(STORED[run], rel=1e-7)
+    expected = {key: pytest.approx(value) if type(value) is float else value for key, value in STORED[run].items()}
+    assert trace(*run.split(", ")) == expected

@@ -8,7 +8,6 @@ from typing import Any
 from torch.utils.data import DataLoader
 
 from ..sizing.budget import ceil_div
-from ..sizing.state import RunState
 from ..utils.collectives import Processes
 from ..utils.rng import derive_seed, forked_rng
 from .collation import MicroBatch
@@ -28,13 +27,12 @@ class BatchSamplerFeed(Feed):
         stock: DataLoader,
         batch_sampler: Any,
         planner: Planner,
-        state: RunState,
         processes: Processes,
         seed: int,
         batches_per_epoch: int,
         max_batch_size: int | None,
     ) -> None:
-        super().__init__(stock, planner, state, processes, seed)
+        super().__init__(stock, planner, processes, seed)
         self._orders = EpochBatches(batch_sampler, batches_per_epoch, seed)
         self._draws_lazily = inspect.isgeneratorfunction(type(batch_sampler).__iter__)
         self._max_batch_size = max_batch_size
@@ -57,7 +55,7 @@ class BatchSamplerFeed(Feed):
 
     def next_step(self) -> StepData | None:
         state, cursor = self._state, self._state.cursor
-        wanted = self._planner.at(cursor)
+        wanted = self.planner.at(cursor)
         if wanted is None:
             return None
         self._orders.forget_before(cursor.epoch - 1)
@@ -80,10 +78,10 @@ class BatchSamplerFeed(Feed):
                 ends_stream, epoch, index = state.epoch_length is None, epoch + 1, 0
         if not self._step:
             return None
-        return StepData(self._planner.cut(cursor, size, sizes), map(self._take, self._step), ends_stream)
+        return StepData(self.planner.cut(cursor, size, sizes), map(self._take, self._step), ends_stream)
 
     def replan(self, plan: StepPlan) -> StepPlan:
-        return self._planner.cut(plan.start, plan.size, plan.micro_batch_sizes)
+        return self.planner.cut(plan.start, plan.size, plan.micro_batch_sizes)
 
     def refetch(self, plan: StepPlan) -> Iterator[MicroBatch]:
         for place in self._step:
@@ -100,17 +98,17 @@ class BatchSamplerFeed(Feed):
             yield self._window((epoch, index))
 
     def _passes(self, epoch: int) -> int:
-        return ceil_div(len(self._orders.batches(epoch, self._planner.follows_stock)), self._processes.count)
+        return ceil_div(len(self._orders.batches(epoch, self.planner.follows_stock)), self._processes.count)
 
     def _batches_at(self, place: Place) -> list[Any]:
         (epoch, index), count = place, self._processes.count
-        return self._orders.batches(epoch, self._planner.follows_stock)[index * count : (index + 1) * count]
+        return self._orders.batches(epoch, self.planner.follows_stock)[index * count : (index + 1) * count]
 
     def _window(self, place: Place, repeatable: bool = False) -> Window:
         batches, rank = self._batches_at(place), self._processes.rank
         batch = batches[rank if rank < len(batches) else 0].tolist()
-        seed = None if self._planner.follows_stock and not repeatable else derive_seed(self._seed, *place, rank)
-        return Window({place[0]: batch}, [len(batch) * (rank < len(batches))], seed, filler_size=len(batch))
+        seed = None if self.planner.follows_stock and not repeatable else derive_seed(self._seed, *place, rank)
+        return Window({place[0]: batch}, [len(batch) if rank < len(batches) else 0], seed, filler_size=len(batch))
 
     def _go_to(self, place: Place) -> None:
         if place != self._place:
@@ -130,6 +128,6 @@ class BatchSamplerFeed(Feed):
         self._fetch()
         micro_batch, self._ahead, self._place = self._ahead, None, (place[0], place[1] + 1)
         assert micro_batch is not None
-        if self._planner.follows_stock:
+        if self.planner.follows_stock:
             self._fetch()  # accelerate's loader looks one batch ahead, which orders the random draws
         return micro_batch

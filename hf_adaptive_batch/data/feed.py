@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
-from ..sizing.state import RunState
 from ..utils.collectives import Processes
 from ..utils.internals.torch import stop_workers
 from ..utils.rng import derive_seed
@@ -40,9 +39,9 @@ class Feed:
 
     _loader: DataLoader
 
-    def __init__(self, stock: DataLoader, planner: Planner, state: RunState, processes: Processes, seed: int) -> None:
-        self._planner = planner
-        self._state = state
+    def __init__(self, stock: DataLoader, planner: Planner, processes: Processes, seed: int) -> None:
+        self.planner = planner
+        self._state = planner.state
         self._processes = processes
         self._seed = seed
         self._stock_generator = stock.generator
@@ -87,7 +86,7 @@ class Feed:
     def _start_loader(self, seed_part: int) -> None:
         # The stock loader seeds its workers from the global generator at each epoch's start, unless they persist.
         cursor, persist = self._state.cursor, self._loader.persistent_workers
-        draws_seed = self._planner.follows_stock and cursor.offset == 0 and (cursor.step == 0 or not persist)
+        draws_seed = self.planner.follows_stock and cursor.offset == 0 and (cursor.step == 0 or not persist)
         private = torch.Generator().manual_seed(derive_seed(self._seed, "workers", seed_part))
         self._loader.generator = self._stock_generator if draws_seed else private
         if not persist:

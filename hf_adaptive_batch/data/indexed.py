@@ -6,7 +6,6 @@ from typing import Any
 
 from torch.utils.data import DataLoader
 
-from ..sizing.state import RunState
 from ..utils.collectives import Processes
 from ..utils.rng import derive_seed, forked_rng, seeded_rng
 from .collation import MicroBatch
@@ -18,10 +17,9 @@ from .sampler import ResizingBatchSampler
 
 
 class IndexedFeed(Feed):
-    def __init__(
-        self, stock: DataLoader, sampler: Any, planner: Planner, state: RunState, processes: Processes, seed: int
-    ) -> None:
-        super().__init__(stock, planner, state, processes, seed)
+    def __init__(self, stock: DataLoader, sampler: Any, planner: Planner, processes: Processes, seed: int) -> None:
+        super().__init__(stock, planner, processes, seed)
+        state = planner.state
         assert state.epoch_length is not None
         self._epoch_length = state.epoch_length
         self._orders = EpochOrders(sampler, state.epoch_length, seed)
@@ -38,14 +36,14 @@ class IndexedFeed(Feed):
         self._state.order = self._orders.recipe_at(self._state.cursor)
 
     def next_step(self) -> StepData | None:
-        plan = self._planner.at(self._state.cursor)
+        plan = self.planner.at(self._state.cursor)
         if plan is None:
             return None
         self._orders.forget_before(plan.start.epoch - 1)
         return StepData(plan, self._prefetched(plan))
 
     def replan(self, plan: StepPlan) -> StepPlan:
-        return self._planner.cut(plan.start, plan.size)
+        return self.planner.cut(plan.start, plan.size)
 
     def refetch(self, plan: StepPlan) -> Iterator[MicroBatch]:
         for window in self._windows_of(plan, repeatable=True):
@@ -62,7 +60,7 @@ class IndexedFeed(Feed):
 
     def raw_batches(self, count: int) -> RawBatches:
         """From all over the epoch, so that they show its classes and lengths even if the data is sorted."""
-        epoch, planner = self._state.cursor.epoch, self._planner
+        epoch, planner = self._state.cursor.epoch, self.planner
         indices = self._orders.spread(epoch, planner.batching.device_batch_size, count, planner.follows_stock)
         with seeded_rng(derive_seed(self._seed, "check", epoch)):
             batches = [self._reader.read({epoch: batch}) for batch in indices]
@@ -71,7 +69,7 @@ class IndexedFeed(Feed):
         return RawBatches(indices, lambda batch: self._reader.collator(self._reader.read({epoch: batch})))
 
     def _windows_of(self, plan: StepPlan, repeatable: bool = False) -> Iterator[Window]:
-        ambient = self._planner.follows_stock and not repeatable
+        ambient = self.planner.follows_stock and not repeatable
         for positions, sizes, seed in self._windows(plan):
             yield Window(
                 self._orders.indices(plan.start, positions, ambient),
@@ -89,7 +87,7 @@ class IndexedFeed(Feed):
             self._start(plan)
         for _ in plan.windows(self._processes.rank):
             micro_batches = self._take()
-            if self._planner.follows_stock:
+            if self.planner.follows_stock:
                 self._fetch()  # accelerate's loader looks one batch ahead, which orders the random draws
             yield from micro_batches
 
@@ -98,7 +96,7 @@ class IndexedFeed(Feed):
         in_flight = self._sampler.in_flight
         if in_flight and in_flight[0] == (plan, 0):
             return True
-        if self._planner.follows_stock and plan.start.offset == 0:
+        if self.planner.follows_stock and plan.start.offset == 0:
             return False
         self._sampler.go_to(plan)
         for _ in range(len(in_flight)):

@@ -1,14 +1,14 @@
 """How a step's samples are cut into micro-batches and dealt to the processes."""
 
 import random
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 from typing import Literal, Protocol
 
-from ..sizing.budget import Budget, Cursor, ceil_div
-from ..sizing.options import Options
-from ..sizing.state import RunState
+from ..sizing.budget import Cursor, ceil_div
+from ..sizing.strategies import Strategy
+from .cutting import Batching, CutRules, SingleBatchRules, VarianceSource, cut_rules
 
 # A sorted step of texts is cut into this many micro-batches, where the device batch allows.
 _SORTED_MICRO_BATCHES = 4
@@ -16,19 +16,6 @@ _SORTED_MICRO_BATCHES = 4
 _SORTING_WINDOW = 16
 # What a tested step of one micro-batch is split into for the `microbatch` estimator.
 _MEASURED_MICRO_BATCHES = 4
-
-
-@dataclass(frozen=True)
-class Batching:
-    """How the user's own run makes its batches."""
-
-    # Who lays out the order: one of the Trainer's own samplers, the user's sampler, a stream or a batch sampler.
-    order: Literal["trainer", "sampler", "stream", "batch_sampler"]
-    device_batch_size: int
-    accumulation_steps: int
-    processes: int
-    drop_last: bool = False
-    follows_length: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,7 +39,7 @@ class StepPlan:
     @property
     def micro_batches(self) -> int:
         """Those that hold a sample, on all processes together."""
-        return sum(map(bool, self.micro_batch_sizes))
+        return len(self.micro_batch_sizes) - self.micro_batch_sizes.count(0)
 
     @property
     def passes(self) -> int:
@@ -83,7 +70,7 @@ class Estimation(Protocol):
     def cost(self) -> int: ...
 
     @property
-    def can_use_next_batch(self) -> bool: ...
+    def single_batch_rules(self) -> SingleBatchRules: ...
 
     def measures_micro_batches(self, micro_batches: int) -> bool: ...
 
@@ -96,20 +83,14 @@ class Planner:
     """
 
     def __init__(
-        self,
-        batching: Batching,
-        options: Options,
-        budget: Budget,
-        state: RunState,
-        tests: Callable[[Cursor, Cursor, int, int], bool],
-        estimation: Estimation | None,
-        has_batch_norm: bool,
+        self, batching: Batching, strategy: Strategy, estimation: Estimation | None, has_batch_norm: bool
     ) -> None:
         self.batching = batching
-        self._options = options
-        self._budget = budget
-        self._state = state
-        self._tests = tests
+        self._strategy = strategy
+        self._options = options = strategy.options
+        self._budget = strategy.budget
+        self.state = state = strategy.state
+        self.exact_sizes = options.pinning.exact_sizes
         self._estimation = estimation
         self._has_batch_norm = has_batch_norm
         setup = [batching.device_batch_size, batching.processes, options.max_micro_batch_size or 0]
@@ -120,21 +101,21 @@ class Planner:
 
     @property
     def micro_batch_limit(self) -> int:
-        return self._state.micro_batch_limit or self.batching.device_batch_size
+        return self.state.micro_batch_limit or self.batching.device_batch_size
 
     @micro_batch_limit.setter
     def micro_batch_limit(self, limit: int) -> None:
-        self._state.micro_batch_limit = limit
+        self.state.micro_batch_limit = limit
 
     def reset_limit(self) -> None:
         """Back to passes of the device batch, or of the user's own lower limit."""
         device_batch = self.batching.device_batch_size
-        self._state.micro_batch_limit = min(self._options.max_micro_batch_size or device_batch, device_batch)
+        self.state.micro_batch_limit = min(self._options.max_micro_batch_size or device_batch, device_batch)
 
     @property
     def follows_stock(self) -> bool:
         """Whether the run still draws its data, and its random numbers, as a stock run in one process does."""
-        state, batching = self._state, self.batching
+        state, batching = self.state, self.batching
         return (
             not state.resized
             and batching.processes == 1
@@ -143,48 +124,32 @@ class Planner:
         )
 
     @property
-    def may_split(self) -> bool:
-        """Whether the collator and the loss may be given a part of one of the user's batches."""
-        if self.batching.drop_last or self.batching.order == "batch_sampler":
-            return False
-        # Sizes that the user has named hold until there is evidence against them.
-        return self._state.grouping != "whole" if self._options.wants_exact_sizes else self._has_evidence
-
-    @property
-    def _has_evidence(self) -> bool:
-        return self._state.grouping in ("split", "free")
-
-    @property
-    def _takes_any_size(self) -> bool:
-        return self.may_split and (self._options.wants_exact_sizes or self._state.grouping == "free")
+    def rules(self) -> CutRules:
+        return cut_rules(self.batching, self.exact_sizes, self.state.grouping, self._has_batch_norm)
 
     @property
     def required_multiple(self) -> int:
         """What a step's size must be a multiple of."""
-        batching = self.batching
-        if batching.drop_last or batching.order == "batch_sampler":
+        batching, rules = self.batching, self.rules
+        if not rules.could_split:
             return batching.device_batch_size * batching.processes
-        return 1 if self._takes_any_size else batching.device_batch_size
+        return 1 if rules.takes_any_size else batching.device_batch_size
 
     @property
     def cap_multiple(self) -> int:
         """What a cap that the user has named is rounded down to. The check of the loss may be still to come."""
-        may_be_free = self.batching.order == "trainer" and self._state.grouping_checked_at is None
-        return (
-            1
-            if may_be_free and self._state.grouping is None and not self.batching.drop_last
-            else self.required_multiple
-        )
+        is_unchecked = self.state.grouping is None and self.state.grouping_checked_at is None
+        return 1 if is_unchecked and self.rules.could_merge and self.rules.could_split else self.required_multiple
 
     @property
     def preferred_multiple(self) -> int:
         """What a new batch size is rounded to."""
-        if self._options.wants_exact_sizes:
+        if self.exact_sizes:
             return self.required_multiple
         return self.batching.device_batch_size * self.batching.processes
 
     def at(self, cursor: Cursor) -> StepPlan | None:
-        size = self._budget.step_size(cursor, self._state.batch_size, self._state.resized)
+        size = self._budget.step_size(cursor, self.state.batch_size, self.state.resized)
         if size and self.batching.order in ("trainer", "sampler") and self.ends_on_a_whole_batch(cursor, size):
             size = self._whole_batches_in(cursor, size)
         return self.cut(cursor, size) if size else None
@@ -202,19 +167,19 @@ class Planner:
 
     def ends_on_a_whole_batch(self, cursor: Cursor, size: int) -> bool:
         ends_on_named_sample = cursor.samples_seen + size == self._options.max_samples and not self.batching.drop_last
-        return self._state.resized and not self._takes_any_size and not ends_on_named_sample
+        return self.state.resized and not self.rules.takes_any_size and not ends_on_named_sample
 
     def _whole_batches_in(self, cursor: Cursor, size: int) -> int:
         is_last = cursor.samples_seen + size == self._budget.samples
         ends = list(accumulate(self._own_batches(cursor, size + self.batching.device_batch_size)))
         finished = next(end for end in ends if end >= size)
-        if is_last and finished <= self._state.batch_size:
+        if is_last and finished <= self.state.batch_size:
             return finished
         return max((end for end in ends if end <= size), default=finished)
 
     def _own_batches(self, cursor: Cursor, size: int) -> Iterator[int]:
         """The sizes of the stock run's batches, or of the parts of them that lie within the step."""
-        offset, length, device_batch = cursor.offset, self._state.epoch_length, self.batching.device_batch_size
+        offset, length, device_batch = cursor.offset, self.state.epoch_length, self.batching.device_batch_size
         while size:
             count = min(device_batch - offset % device_batch, size, length - offset if length else size)
             yield count
@@ -222,21 +187,20 @@ class Planner:
 
     def cut(self, cursor: Cursor, size: int, batches: Sequence[int] | None = None) -> StepPlan:
         """`batches` are the sizes of the user's own batches in the step, where only the feed knows them."""
-        state, batching, limit = self._state, self.batching, self.micro_batch_limit
+        state, batching, limit = self.state, self.batching, self.micro_batch_limit
         if not state.resized:
             limit = min(limit, batching.device_batch_size)
         is_stock = self.follows_stock and limit == batching.device_batch_size
-        is_free = state.grouping == "free" and batching.order == "trainer"
-        sorts = is_free and state.resized and bool(state.lengths_vary)
+        rules = self.rules
+        sorts = rules.may_merge and state.resized and bool(state.lengths_vary)
         own = tuple(self._own_batches(cursor, size) if batches is None else batches)
         sizes = own
-        if is_free and not is_stock:
+        if rules.may_merge and not is_stock:
             sizes = self._merged(size, limit, sorts)
         elif limit < batching.device_batch_size and batching.order != "batch_sampler":
             sizes = tuple(part for batch in own for part in _evenly(batch, ceil_div(batch, limit)))
-        has_parts = self._takes_any_size and (self._has_evidence or set(own) != {batching.device_batch_size})
+        has_parts = rules.takes_any_size and (rules.has_evidence or set(own) != {batching.device_batch_size})
         is_whole = sizes is own and (is_stock or not has_parts)
-        is_small_filler_safe = self.may_split or (self._has_batch_norm and batching.order == "trainer")
         plan = StepPlan(
             cursor,
             size,
@@ -245,7 +209,7 @@ class Planner:
             is_stock,
             is_whole,
             "by_length" if sorts and len(sizes) > batching.processes else "given",
-            min(2, sum(sizes)) if is_small_filler_safe and not batching.drop_last else sizes[0],
+            min(2, sum(sizes)) if rules.allows_small_filler else sizes[0],
         )
         return self._with_test(plan)
 
@@ -263,26 +227,24 @@ class Planner:
     def _granule(self, size: int, limit: int) -> int:
         """Micro-batches are multiples of the device batch where they can be, which also suits a GPU's kernels."""
         device_batch = self.batching.device_batch_size
-        is_exact = self._options.wants_exact_sizes and not self.batching.drop_last
+        is_exact = self.exact_sizes and not self.batching.drop_last
         return 1 if is_exact or size % device_batch or limit < device_batch else device_batch
 
     def _with_test(self, plan: StepPlan) -> StepPlan:
         estimation = self._estimation
         end = self._budget.advance(plan.start, plan.size)
-        if estimation is None or not self._tests(plan.start, end, estimation.cost, self.cap_multiple):
+        if estimation is None or not self._strategy.should_measure(plan.start, end, estimation.cost, self.cap_multiple):
             return plan
         plan = replace(plan, tested=True)
         if not estimation.measures_micro_batches(plan.micro_batches):
             return plan
-        # A monitored run stays the stock run, and so does any run whose test can do without cutting the step.
-        stays_stock = plan.is_stock and (self._options.monitor_only or self.prefers_next_batch)
-        return plan if stays_stock else self.with_random_micro_batches(plan)
+        if self.variance_source(plan) is VarianceSource.SPLIT_STEP:
+            return self.with_random_micro_batches(plan)
+        return plan
 
-    @property
-    def prefers_next_batch(self) -> bool:
-        """Whether a stock step of one batch is measured against the batch after it, even if it could be split."""
-        is_ours_to_choose = self._options.estimator == "auto" and not self._options.is_pinned
-        return is_ours_to_choose and self._estimation is not None and self._estimation.can_use_next_batch
+    def variance_source(self, plan: StepPlan) -> VarianceSource:
+        assert self._estimation is not None
+        return self._estimation.single_batch_rules.source(plan.is_stock, self.rules.may_split)
 
     def with_random_micro_batches(self, plan: StepPlan) -> StepPlan:
         """As far as the step may be cut, make it what the `microbatch` estimator needs: two or more random draws."""
@@ -290,11 +252,11 @@ class Planner:
         if plan.micro_batches == 1 and plan.samples > granule > 1 and not plan.has_whole_batches:
             count = min(_MEASURED_MICRO_BATCHES, plan.samples // granule)
             sizes = tuple(granule * part for part in _evenly(plan.samples // granule, count))
-        elif plan.micro_batches == 1 and plan.samples > 1 and self.may_split:
+        elif plan.micro_batches == 1 and plan.samples > 1 and self.rules.may_split:
             # Two samples to a micro-batch where possible, which is the least that BatchNorm takes.
             count = max(min(_MEASURED_MICRO_BATCHES, plan.samples // 2), min(max(plan.processes, 2), plan.samples))
             sizes = _evenly(plan.samples, count)
-        shuffles = self.batching.follows_length and self._state.grouping == "free"
+        shuffles = self.batching.follows_length and self.state.grouping == "free"
         if sizes is plan.micro_batch_sizes and not shuffles:
             return replace(plan, arrangement="given")
         arrangement: Literal["given", "shuffled"] = "shuffled" if shuffles else "given"
@@ -303,4 +265,4 @@ class Planner:
 
 def _evenly(size: int, count: int) -> tuple[int, ...]:
     smaller, larger = divmod(size, count)
-    return tuple(smaller + (index < larger) for index in range(count))
+    return (smaller + 1,) * larger + (smaller,) * (count - larger)

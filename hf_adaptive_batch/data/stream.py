@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
-from ..sizing.state import RunState
 from ..utils.collectives import Processes
 from ..utils.rng import derive_seed, forked_rng, seeded_rng
 from .collation import MicroBatch, collate, collate_window, unshared
@@ -52,13 +51,13 @@ class ChunkCollator:
 
 
 class StreamFeed(Feed):
-    def __init__(self, stock: DataLoader, planner: Planner, state: RunState, processes: Processes, seed: int) -> None:
-        super().__init__(stock, planner, state, processes, seed)
+    def __init__(self, stock: DataLoader, planner: Planner, processes: Processes, seed: int) -> None:
+        super().__init__(stock, planner, processes, seed)
         self._collator = stock.collate_fn
         self._chunk_collator = ChunkCollator(stock.collate_fn)
         self._loader = DataLoader(
             stock.dataset,
-            batch_size=state.first_device_batch_size,
+            batch_size=planner.state.first_device_batch_size,
             drop_last=stock.drop_last,
             collate_fn=self._chunk_collator,
             **self._worker_settings,
@@ -83,7 +82,7 @@ class StreamFeed(Feed):
         return {"workers": max(self._loader.num_workers, 1)}
 
     def next_step(self) -> StepData | None:
-        plan = self._planner.at(self._state.cursor)
+        plan = self.planner.at(self._state.cursor)
         if plan is None:
             return None
         self._step = []
@@ -98,7 +97,7 @@ class StreamFeed(Feed):
 
     def replan(self, plan: StepPlan) -> StepPlan:
         sizes = [len(chunk.samples) for chunk in self._step]
-        return self._planner.cut(plan.start, sum(sizes), sizes)
+        return self.planner.cut(plan.start, sum(sizes), sizes)
 
     def refetch(self, plan: StepPlan) -> Iterator[MicroBatch]:
         step = [sample for chunk in self._step for sample in chunk.samples]
@@ -122,7 +121,7 @@ class StreamFeed(Feed):
     def raw_batches(self, count: int) -> RawBatches:
         """While the run follows stock, only what is at hand: reading ahead would move the stream's random draws."""
         chunks: list[Chunk] = []
-        if self._is_reader and self._planner.follows_stock and self._step:
+        if self._is_reader and self.planner.follows_stock and self._step:
             chunks = [*self._step, *self._buffer]
         elif self._is_reader:
             self._enter_epoch()
@@ -138,13 +137,13 @@ class StreamFeed(Feed):
     def _read(self, plan: StepPlan) -> tuple[list[Chunk], bool]:
         """The step's chunks, and whether they are the last of this pass."""
         self._enter_epoch()
-        planner, length = self._planner, self._state.epoch_length
+        planner, length = self.planner, self._state.epoch_length
         samples = plan.size if length is None else min(plan.size, length - plan.start.offset)
         most_chunks = planner.batching.accumulation_steps if planner.follows_stock else plan.size
         return self._take(samples, most_chunks, planner.ends_on_a_whole_batch(plan.start, plan.size)), not self._fill()
 
     def _enter_epoch(self) -> None:
-        self._chunk_collator.collates.fill_(self._planner.follows_stock)
+        self._chunk_collator.collates.fill_(self.planner.follows_stock)
         cursor = self._state.cursor
         if self._epoch == cursor.epoch:
             return

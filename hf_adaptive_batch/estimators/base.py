@@ -51,7 +51,7 @@ class Estimator:
 
     def extra_bytes(self, needs_coordinates: bool) -> Counter[torch.device]:
         """The memory that a test takes in proportion to the parameters, beside the step's own gradient."""
-        copies = 2 * (not self.has_training_gradient) + needs_coordinates
+        copies = (0 if self.has_training_gradient else 2) + (1 if needs_coordinates else 0)
         return Counter({device: copies * size for device, size in gradient_bytes(self.objective.model, True).items()})
 
     @contextmanager

@@ -29,7 +29,7 @@ def training_gradient(model: nn.Module) -> Gradient:
 def gradient_bytes(model: nn.Module, in_float32: bool = False) -> Counter[torch.device]:
     total: Counter[torch.device] = Counter()
     for parameter in trainable_parameters(model).values():
-        total[parameter.device] += parameter.numel() * max(parameter.element_size(), 4 * in_float32)
+        total[parameter.device] += parameter.numel() * max(parameter.element_size(), 4 if in_float32 else 1)
     return total
 
 

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 from ..data.collation import MicroBatch
+from ..data.cutting import SingleBatchRules
 from ..sizing.options import Options
 from ..utils.collectives import Processes
-from ..utils.errors import OUT_OF_MEMORY, CannotMeasure, describe
+from ..utils.errors import OUT_OF_MEMORY, CannotMeasure, failure_of
 from ..utils.memory import has_room
 from ..utils.messages import Messages
 from ..utils.rng import RandomState
@@ -40,7 +41,8 @@ class EstimatorSelection:
         assert options.rule is not None
         self.rule = options.rule
         self._is_auto = options.estimator == "auto"
-        self._is_pinned = options.is_pinned
+        self._keeps_estimator = options.pinning.keeps_estimator
+        self._is_monitoring = options.monitor_only
         self._objective = objective
         self._processes = processes
         self._messages = messages
@@ -75,11 +77,11 @@ class EstimatorSelection:
 
     @property
     def cost(self) -> int:
-        return self._current.cost + 2 * (not self._is_norm_test)
+        return self._current.cost + (0 if self._is_norm_test else 2)
 
     @property
-    def can_use_next_batch(self) -> bool:
-        return self._is_norm_test and self.has_own_passes
+    def single_batch_rules(self) -> SingleBatchRules:
+        return SingleBatchRules(self._is_norm_test, self.has_own_passes, self._keeps_estimator, self._is_monitoring)
 
     def for_step(self, micro_batches: int) -> Estimator:
         is_cheaper = self._current is self._func and micro_batches >= _ENOUGH_MICRO_BATCHES
@@ -102,8 +104,9 @@ class EstimatorSelection:
             self._move_on(self.microbatch, "its copies of the gradient would not fit in memory")
         if self._current is not self._announced:
             self._announced = self._current
-            also = f" Steps of {_ENOUGH_MICRO_BATCHES} or more micro-batches use microbatch."
-            also *= self._current is self._func and self._is_auto
+            also = ""
+            if self._current is self._func and self._is_auto:
+                also = f" Steps of {_ENOUGH_MICRO_BATCHES} or more micro-batches use microbatch."
             self._messages.info(f"estimator {self._current.name} ({self._reason}).{also}")
 
     def fits(self, estimator: Estimator) -> bool:
@@ -116,7 +119,7 @@ class EstimatorSelection:
     def _after_layerwise(self) -> Estimator:
         is_small = gradient_bytes(self._objective.model).total() <= _SMALL_GRADIENT_BYTES
         is_opaque = self._processes.any(self._layerwise.found_opaque_operation)
-        takes_func = self.has_own_passes and (self._is_pinned or (is_small and not is_opaque))
+        takes_func = self.has_own_passes and (self._keeps_estimator or (is_small and not is_opaque))
         return self._func if takes_func else self.microbatch
 
     def _check_func(self, micro_batch: MicroBatch) -> None:
@@ -139,12 +142,7 @@ class EstimatorSelection:
     def _require(
         self, micro_batch: MicroBatch, check: Callable[[MicroBatch], None], otherwise: Callable[[], Estimator]
     ) -> None:
-        failure = None
-        try:
-            if micro_batch.samples:
-                check(micro_batch)
-        except Exception as error:
-            failure = describe(error)
+        failure = failure_of(lambda: check(micro_batch)) if micro_batch.samples else None
         if not self._processes.any(failure is not None):
             return
         failure = next(filter(None, self._processes.gather(failure)))

@@ -58,6 +58,11 @@ class Budget:
         # Through the decimal form, so that 1.1 epochs of 100 samples are 110 and not 111.
         return math.ceil(Fraction(str(self.epochs)) * self.epoch_length)
 
+    @property
+    def is_in_steps(self) -> bool:
+        """Whether only `max_steps` bounds the run, so that growth lengthens it."""
+        return self.samples is None
+
     @cached_property
     def stock_steps(self) -> int:
         """The steps that the run takes if the batch never changes."""
@@ -79,7 +84,7 @@ class Budget:
             limits.append(ceil_div(self.samples - cursor.samples_seen, batch_size))
         elif self.max_samples is not None:
             rest = self.stock_steps_for(self.max_samples) - self.stock_steps_for(cursor.samples_seen)
-            limits.append(max(rest, int(cursor.samples_seen < self.max_samples)))
+            limits.append(max(rest, 1 if cursor.samples_seen < self.max_samples else 0))
         elif self.epochs is not None:
             limits.append(self.stock_steps - cursor.step)
         return max(min(limits), 0)

@@ -27,7 +27,7 @@ def monitored_noise_scale(tests: Sequence[Mapping[str, Any]]) -> float | None:
     return noise / signal if signal > 0 else None
 
 
-def shown_noise_scale(tests: Sequence[Mapping[str, Any]]) -> float | None:
+def noise_scale_lower_bound(tests: Sequence[Mapping[str, Any]]) -> float | None:
     """
     A low estimate of φ for a batch that grows: the mean of 1/φ = ‖g‖²/Var − 1/b over recent tests, plus 1.5 standard
     errors. Averaging that ratio keeps one large gradient from deciding. The error keeps a few lucky tests from setting

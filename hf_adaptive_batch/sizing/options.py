@@ -10,7 +10,6 @@ from .rules import CoordinatewiseTest, InnerProductTest, NormTest, Rule
 from .schedule import parse_schedule
 
 DEFAULT_ETA = 0.1
-DEFAULT_NOISE_CAP = 1.6
 ARGUMENT_PREFIX = "adaptive_"
 
 # How a value is parsed, and its type in `TrainingArguments`. With `str` there, the command line takes 6e6 and 100K.
@@ -78,24 +77,26 @@ class Options:
         return CoordinatewiseTest(eta) if self.coordinatewise else NormTest(eta)
 
     @property
-    def noise_multiple(self) -> float | None:
-        """`noise_cap` with its default; None where it is off."""
-        if self.schedule is not None or self.monitor_only:
-            return None
-        if self.noise_cap is None and self.max_batch_size is None:
-            return DEFAULT_NOISE_CAP
-        return self.noise_cap or None
-
-    @property
-    def is_pinned(self) -> bool:
-        """Whether the run names its scaling and its cap or schedule. Such a run keeps its results across releases."""
+    def pinning(self) -> "Pinning":
         has_limit = self.max_batch_size is not None or self.schedule is not None
-        return self.lr_scaling != "auto" and has_limit and not self.noise_cap
+        is_pinned = self.lr_scaling != "auto" and has_limit and not self.noise_cap
+        return Pinning(
+            exact_sizes=is_pinned or self.schedule is not None,
+            summed_loss_grows=is_pinned,
+            keeps_estimator=is_pinned or self.estimator != "auto",
+        )
 
-    @property
-    def wants_exact_sizes(self) -> bool:
-        """Otherwise the sizes are the library's to choose, and are multiples of the device batch."""
-        return self.is_pinned or self.schedule is not None
+
+@dataclass(frozen=True)
+class Pinning:
+    """
+    A run that names its `lr_scaling`, and its cap or schedule, is pinned: it keeps its results across releases. These
+    are the choices that it takes from the library. Naming a schedule or an estimator alone fixes one of them too.
+    """
+
+    exact_sizes: bool = False  # otherwise sizes are multiples of the device batch
+    summed_loss_grows: bool = False  # otherwise it keeps the scale of the first batch
+    keeps_estimator: bool = False  # `func` stands in for `layerwise`, and `microbatch` may split a stock step
 
 
 OPTIONS = {option.name: option for option in fields(Options)}
@@ -125,6 +126,7 @@ def resolve_options(keywords: Mapping[str, Any], args: Any) -> Options:
     values = read_arguments(args)
     if any(rule in keywords for rule in _RULE_OPTIONS):
         replaced = [name for rule, names in _RULE_OPTIONS.items() if rule not in keywords for name in names]
-        replaced += ["noise_cap"] * ("schedule" in keywords)
+        if "schedule" in keywords:
+            replaced.append("noise_cap")
         values = {name: value for name, value in values.items() if name not in replaced}
     return Options(**{**values, **keywords})

@@ -3,102 +3,77 @@
 import math
 
 from ..utils.messages import Messages
-from .budget import Budget
-from .cadence import STEPS_PER_TEST, Cadence
-from .caps import FEWEST_STEPS, Caps
 from .noise import monitored_noise_scale
-from .options import Options
-from .scaling import Scaling
-from .state import RunState
+from .strategies import FEWEST_STEPS, Strategy
 
 # A batch of this many times the noise scale that the tests have shown wastes most of its samples.
 _FAR_BEYOND = 8
 
 
 class Report:
-    def __init__(self, options: Options, budget: Budget, cadence: Cadence, state: RunState, messages: Messages) -> None:
-        self._options = options
-        self._budget = budget
-        self._cadence = cadence
-        self._state = state
+    def __init__(self, strategy: Strategy, messages: Messages) -> None:
+        self._strategy = strategy
+        self._options = strategy.options
+        self._budget = strategy.budget
+        self._state = strategy.state
         self._messages = messages
 
-    def start(self, scaling: Scaling, caps: Caps, largest_size: int) -> None:
-        options, state = self._options, self._state
-        first, scaled = f"first batch {state.first_batch_size:,}", f"{scaling} (`lr_scaling`)"
-        if options.rule is None:
-            self._messages.info(f"fixed schedule {options.schedule}; {first}; {scaled}.")
+    def start(self) -> None:
+        self._messages.info(self._strategy.describe())
+        if self._options.rule is None:
             return
-        tests = f"{options.rule} {self._describe_cadence()} (`test_every`)"
-        if options.monitor_only:
-            self._messages.info(f"monitoring only, with the {tests}; the batch stays at {state.batch_size:,}.")
-        else:
-            self._messages.info(f"{tests}; {first}; cap {self._describe_cap(largest_size)}; {scaled}.")
-        if not state.resized:
-            self._warn_if_idle(largest_size)
-        if self._budget.samples is None and not options.monitor_only:
-            self._warn_of_longer_run(caps.most_samples() / (state.first_batch_size * self._budget.stock_steps))
-
-    @property
-    def _tests_choose_their_steps(self) -> bool:
-        return self._options.noise_multiple is not None and self._options.test_every is None
-
-    def _describe_cadence(self) -> str:
-        interval = self._cadence.interval
-        if self._tests_choose_their_steps:
-            if interval < STEPS_PER_TEST:
-                return f"thinned to every {STEPS_PER_TEST} steps or more, since testing at each log would slow the run"
-            return "at each log and between them"
-        if self._cadence.follows_budget:
-            return f"every {interval / self._budget.stock_steps:.1%} of the run"
-        return "every step" if interval == 1 else f"every {interval:,} steps"
-
-    def _describe_cap(self, largest_size: int) -> str:
-        multiple = self._options.noise_multiple
-        if multiple is not None:
-            return f"{multiple:g} × the noise scale (`noise_cap`), and at most {largest_size:,}"
-        rises = self._options.max_batch_size is None and largest_size > self._state.first_batch_size
-        return f"{'rising over the run to ' * rises}{largest_size:,} (`max_batch_size`)"
+        if not self._state.resized:
+            self._warn_if_idle(self._strategy.largest_size)
+        if self._budget.is_in_steps and self._strategy.may_resize:
+            self._warn_of_longer_run()
 
     def _warn_if_idle(self, largest_size: int) -> None:
         options, size, steps = self._options, self._state.batch_size, self._budget.stock_steps
-        interval = STEPS_PER_TEST if self._tests_choose_their_steps else self._cadence.interval
-        smallest_growth = size + 1 if options.wants_exact_sizes else size + self._state.first_device_batch_size
-        if largest_size < smallest_growth and not options.monitor_only:
+        interval = self._strategy.test_interval
+        smallest_growth = size + 1 if options.pinning.exact_sizes else size + self._state.first_device_batch_size
+        if largest_size < smallest_growth and self._strategy.may_resize:
             remedy = f"Set `max_batch_size`={4 * size} and `test_every`={max(steps // 20, 1)} to grow anyway"
             if options.max_batch_size is not None:
                 remedy = "Raise `max_batch_size`"
             if size >= (self._state.epoch_length or math.inf):
                 remedy = "Start from a smaller batch"
-            elif self._budget.samples is None and options.max_batch_size is None:
+            elif self._budget.is_in_steps and options.max_batch_size is None:
                 remedy = "Set `steps_as_samples=True`, if the run has a few hundred steps or more"
             self._messages.warn(
                 "idle",
                 f"the batch will not grow: in this run of {steps:,} steps, the first batch is already at the cap. "
                 f"{remedy}.",
             )
-        elif interval > steps and not self._cadence.includes_first_step:
+        elif interval > steps and not self._strategy.cadence.includes_first_step:
             self._messages.warn(
                 "idle",
                 f"no test will run, so the batch will not grow: tests come every {interval:,} steps, and this run has "
                 f"{steps:,}. Set `test_every`={max(steps // 20, 1)}.",
             )
 
-    def _warn_of_longer_run(self, factor: float) -> None:
-        if factor > 1:
+    def _warn_of_longer_run(self) -> None:
+        strategy, steps, first = self._strategy, self._budget.stock_steps, self._state.first_batch_size
+        stride = strategy.cadence.interval * max(steps // (1000 * strategy.cadence.interval), 1)
+        starts_at_once = strategy.follows_noise_scale and self._options.max_batch_size is not None
+        samples = sum(
+            (strategy.cap_at(start).size if start or starts_at_once else first) * min(stride, steps - start)
+            for start in range(0, steps, stride)
+        )
+        if (factor := samples / (first * steps)) > 1:
             self._messages.warn(
                 "max_steps",
                 f"`max_steps` counts optimizer steps, so as the batch grows this run may train on up to {factor:.1f}× "
                 "the data, and take longer. Set `steps_as_samples=True` to see the same data in fewer steps.",
             )
 
-    def resize(self, before: int, reason: str, scaling: Scaling, noise_scale: float | None) -> None:
+    def resize(self, before: int, reason: str, noise_scale: float | None) -> None:
         options, state, size = self._options, self._state, self._state.batch_size
+        scaling, follows_noise_scale = self._strategy.scaling, self._strategy.follows_noise_scale
         gain = f"; learning rate ×{scaling.gain(state.growth):.3g}" if scaling.power else ""
         self._messages.info(f"after step {state.cursor.step:,}, batch size {before:,} → {size:,} ({reason}){gain}.")
-        if options.noise_multiple is not None and options.max_batch_size is None:
+        if follows_noise_scale and options.max_batch_size is None:
             return
-        is_unchecked = options.lr_scaling == "auto" and options.noise_multiple is None and options.max_batch_size
+        is_unchecked = options.lr_scaling == "auto" and not follows_noise_scale and options.max_batch_size
         if is_unchecked and noise_scale is not None and size > _FAR_BEYOND * noise_scale:
             self._messages.warn(
                 "beyond the noise",
@@ -118,6 +93,14 @@ class Report:
         self._messages.warn(
             "no variance",
             f"a step of one {what} has no variance, so its test is skipped. Use `gradient_accumulation_steps=2`.",
+        )
+
+    def no_room(self) -> None:
+        self._messages.warn(
+            "no room",
+            "a pass does not fit in memory beside the gradient of the one before, so the batch goes back to its first "
+            "size for good. To let it grow, halve `per_device_train_batch_size` and double "
+            "`gradient_accumulation_steps`.",
         )
 
     def not_finite(self) -> None:

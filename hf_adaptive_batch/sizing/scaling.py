@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from .options import Options
-
 Family = Literal["adam", "sgd", "adagrad", "unknown"]
 
 # Where nothing holds the batch near the noise scale, `"auto"` raises the rate by no more than this.
@@ -21,10 +19,10 @@ class Scaling:
     note: str = ""
 
     @classmethod
-    def choose(cls, options: Options, family: Family, optimizer: str) -> "Scaling":
-        if options.lr_scaling != "auto":
-            return cls({"none": 0, "sqrt": 0.5, "linear": 1}[options.lr_scaling])
-        max_gain = _CAREFUL_GAIN if options.noise_multiple is None else float("inf")
+    def choose(cls, lr_scaling: str, follows_noise_scale: bool, family: Family, optimizer: str) -> "Scaling":
+        if lr_scaling != "auto":
+            return cls({"none": 0, "sqrt": 0.5, "linear": 1}[lr_scaling])
+        max_gain = float("inf") if follows_noise_scale else _CAREFUL_GAIN
         return {
             "adam": cls(0.5, max_gain, carries_adam=True, note=", with Adam's betas kept constant in samples"),
             "sgd": cls(1, max_gain, note=", as SGD wants"),

@@ -1,5 +1,6 @@
 """All that a run must remember, and its form in a checkpoint."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
@@ -7,52 +8,92 @@ from typing import Any
 from .budget import Cursor
 
 FORMAT_VERSION = 2
+Check = Callable[[Any], bool]
+_LOSS_MEANS = ("ITEMS", "SAMPLES", "LABELS", "SHIFTED_LABELS", "SUM", "BATCH")
+_SINCE_FORMAT_2 = (
+    *("lacks_memory_to_grow", "uncounted_samples", "largest_step_size", "adam_products"),
+    *("loss_mean", "grouping", "rows_checked_at", "grouping_checked_at"),
+)
+
+
+def _is_count(value: Any, minimum: int = 0) -> bool:
+    return type(value) is int and value >= minimum
+
+
+def _is_size(value: Any) -> bool:
+    return _is_count(value, minimum=1)
+
+
+def _is_figures(value: Any) -> bool:
+    return isinstance(value, dict) and all(isinstance(figure, (int, float)) for figure in value.values())
+
+
+def _is_cursor(value: Any) -> bool:
+    names = {item.name for item in fields(Cursor)}
+    return isinstance(value, dict) and set(value) == names and all(map(_is_count, value.values()))
+
+
+def _is_a(*types: type) -> Check:
+    return lambda value: type(value) in types
+
+
+def _list_of(check: Check, length: int | None = None) -> Check:
+    return lambda value: isinstance(value, list) and length in (None, len(value)) and all(map(check, value))
+
+
+def _saved(check: Check, **default: Any) -> Any:
+    return field(metadata={"check": check}, **default)
+
+
+def _saved_or_none(check: Check) -> Any:
+    return _saved(lambda value: value is None or check(value), default=None)
 
 
 @dataclass
 class RunState:
-    """Each group of fields is written by one owner."""
+    """Each group of fields is written by one owner. Every field is saved, and has its check for being read again."""
 
     # The run's shape at step 1. A resumed run keeps it, whatever its own arguments say.
-    first_batch_size: int
-    first_device_batch_size: int
-    first_accumulation_steps: int
-    dataset_length: int | None
-    epoch_length: int | None
+    first_batch_size: int = _saved(_is_size)
+    first_device_batch_size: int = _saved(_is_size)
+    first_accumulation_steps: int = _saved(_is_size)
+    dataset_length: int | None = _saved_or_none(_is_size)
+    epoch_length: int | None = _saved_or_none(_is_size)
 
     # `BatchPolicy`
-    batch_size: int  # of the next step
-    resized: bool = False
-    history: list[dict[str, Any]] = field(default_factory=list)  # one record per test
-    resizes: list[list[int]] = field(default_factory=list)  # [step, samples seen, new size]
-    unlogged: dict[str, float] = field(default_factory=dict)  # the latest test's figures, until a log row takes them
-    lacks_memory_to_grow: bool = False
+    batch_size: int = _saved(_is_size, default=1)  # of the next step
+    resized: bool = _saved(_is_a(bool), default=False)
+    history: list[dict[str, Any]] = _saved(_list_of(_is_figures), default_factory=list)  # one record per test
+    resizes: list[list[int]] = _saved(_list_of(_list_of(_is_count, 3)), default_factory=list)  # step, samples, size
+    unlogged: dict[str, float] = _saved(_is_figures, default_factory=dict)  # the latest test's, until the next log
+    lacks_memory_to_grow: bool = _saved(_is_a(bool), default=False)
 
     # `Run`
-    cursor: Cursor = field(default_factory=Cursor)
-    uncounted_samples: int = 0  # trained, less those that the cursor counts; it takes unequal batches for equal ones
-    last_step_size: int = 0
-    largest_step_size: int = 0
+    cursor: Cursor = _saved(_is_cursor, default_factory=Cursor)
+    # Samples trained, less those that the cursor counts: it takes unequal batches for equal ones.
+    uncounted_samples: int = _saved(_is_a(int), default=0)
+    last_step_size: int = _saved(_is_count, default=0)
+    largest_step_size: int = _saved(_is_count, default=0)
 
-    # `Planner`
-    micro_batch_limit: int | None = None
-    micro_batch_limit_setup: list[int] | None = None  # what it was found for: device batch, processes, option
+    # `Planner`. The limit holds for one set-up: the device batch, the processes and `max_micro_batch_size`.
+    micro_batch_limit: int | None = _saved_or_none(_is_size)
+    micro_batch_limit_setup: list[int] | None = _saved_or_none(_list_of(_is_count, 3))
 
-    # `LossCheck`
-    loss_mean: str | None = None  # the name of a `LossMean`
-    grouping: str | None = None  # how a step may be cut: "whole", "split" or "free"; None without evidence
-    lengths_vary: bool | None = None
-    rows_checked_at: int | None = None  # samples seen
-    grouping_checked_at: int | None = None
+    # `LossCheck`: the name of a `LossMean`, how a step may be cut, and the samples seen at the latest checks.
+    loss_mean: str | None = _saved_or_none(lambda value: value in _LOSS_MEANS)
+    grouping: str | None = _saved_or_none(lambda value: value in ("whole", "split", "free"))
+    lengths_vary: bool | None = _saved_or_none(_is_a(bool))
+    rows_checked_at: int | None = _saved_or_none(_is_count)
+    grouping_checked_at: int | None = _saved_or_none(_is_count)
 
-    # `Feed`
-    order: dict[str, Any] | None = None  # how to draw the current epoch's order again
+    # `Feed`: how to draw the current epoch's order again.
+    order: dict[str, Any] | None = _saved_or_none(_is_a(dict))
 
-    # `SchedulerDriver`
-    scheduler_steps: int = 0  # how often the learning rate scheduler has been stepped
+    # `SchedulerDriver`: how often the learning rate scheduler has been stepped.
+    scheduler_steps: int = _saved(_is_count, default=0)
 
-    # `OptimizerScaling`
-    adam_products: list[list[float]] = field(default_factory=list)  # for each parameter group: [steps, Πβ₁, Πβ₂]
+    # `OptimizerScaling`: [steps, Πβ₁, Πβ₂] for each parameter group.
+    adam_products: list[list[float]] = _saved(_list_of(_list_of(_is_a(int, float), 3)), default_factory=list)
 
     @property
     def samples_seen(self) -> int:
@@ -79,11 +120,12 @@ class RunState:
             )
         if version == 1:
             saved = _from_format_1(saved)
-        for name, is_valid in _CHECKS.items():
+        checks = {item.name: item.metadata["check"] for item in fields(cls)}
+        for name, is_valid in checks.items():
             if name not in saved or not is_valid(saved[name]):
                 found = f"is {saved[name]!r:.80}" if name in saved else "is missing"
                 raise ValueError(f"it is damaged (`{name}` {found})")
-        state = cls(**{name: saved[name] for name in _CHECKS})
+        state = cls(**{name: saved[name] for name in checks})
         state.cursor = Cursor(**saved["cursor"])
         if state.batch_size != (state.resizes[-1][2] if state.resizes else state.first_batch_size):
             raise ValueError(f"it is damaged (`batch_size` {state.batch_size} does not follow from `resizes`)")
@@ -100,60 +142,3 @@ def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
         used = [size for step, _, size in saved["resizes"] if step < saved["cursor"]["step"]]
         migrated["largest_step_size"] = max([saved["first_batch_size"], *used])
     return migrated
-
-
-def _is_count(value: Any, minimum: int = 0) -> bool:
-    return type(value) is int and value >= minimum
-
-
-def _is_size(value: Any) -> bool:
-    return _is_count(value, minimum=1)
-
-
-def _is_counts(value: Any, length: int) -> bool:
-    return isinstance(value, list) and len(value) == length and all(map(_is_count, value))
-
-
-def _is_figures(value: Any) -> bool:
-    return isinstance(value, dict) and all(isinstance(figure, (int, float)) for figure in value.values())
-
-
-def _is_cursor(value: Any) -> bool:
-    names = {item.name for item in fields(Cursor)}
-    return isinstance(value, dict) and set(value) == names and all(map(_is_count, value.values()))
-
-
-def _is_products(value: Any) -> bool:
-    return isinstance(value, list) and len(value) == 3 and all(type(item) in (int, float) for item in value)
-
-
-_SINCE_FORMAT_2 = {
-    "lacks_memory_to_grow": lambda value: isinstance(value, bool),
-    "uncounted_samples": lambda value: type(value) is int,
-    "largest_step_size": _is_count,
-    "loss_mean": lambda value: value in (None, "ITEMS", "SAMPLES", "LABELS", "SHIFTED_LABELS", "SUM", "BATCH"),
-    "grouping": lambda value: value in (None, "whole", "split", "free"),
-    "rows_checked_at": lambda value: value is None or _is_count(value),
-    "grouping_checked_at": lambda value: value is None or _is_count(value),
-    "adam_products": lambda value: isinstance(value, list) and all(map(_is_products, value)),
-}
-_CHECKS = {
-    **_SINCE_FORMAT_2,
-    "first_batch_size": _is_size,
-    "first_device_batch_size": _is_size,
-    "first_accumulation_steps": _is_size,
-    "dataset_length": lambda value: value is None or _is_size(value),
-    "epoch_length": lambda value: value is None or _is_size(value),
-    "batch_size": _is_size,
-    "last_step_size": _is_count,
-    "resized": lambda value: isinstance(value, bool),
-    "cursor": _is_cursor,
-    "scheduler_steps": _is_count,
-    "micro_batch_limit": lambda value: value is None or _is_size(value),
-    "micro_batch_limit_setup": lambda value: value is None or _is_counts(value, 3),
-    "lengths_vary": lambda value: value is None or isinstance(value, bool),
-    "order": lambda value: value is None or isinstance(value, dict),
-    "history": lambda value: isinstance(value, list) and all(map(_is_figures, value)),
-    "resizes": lambda value: isinstance(value, list) and all(_is_counts(resize, 3) for resize in value),
-    "unlogged": _is_figures,
-}

@@ -11,7 +11,6 @@ from ..data.feed import Feed
 from ..data.plan import StepPlan
 from ..estimators.measurement import Measurement
 from ..sizing.rules import Statistics
-from .engines import Engine
 from .loss_check import LossCheck
 from .loss_mean import LossMean
 from .passes import TrainingPasses
@@ -28,16 +27,16 @@ class Attempt:
         plan: StepPlan,
         micro_batches: Iterator[MicroBatch],
         passes: TrainingPasses,
-        engine: Engine,
         loss_check: LossCheck,
         feed: Feed,
     ) -> None:
         self.plan = plan
         self.remaining = plan.passes
+        self.has_begun = False
         self.statistics: Statistics | None = None
-        self.throughput = Throughput(engine.trainer)
+        self.throughput = Throughput(passes.engine.trainer)
         self._passes = passes
-        self._engine = engine
+        self._engine = passes.engine
         self._loss_check = loss_check
         self._feed = feed
         # A stock step's batches are kept, so that another try has the same random transforms.
@@ -61,7 +60,7 @@ class Attempt:
         return self._measurement is not None
 
     def begin(self, tester: Tester | None, limit: int) -> None:
-        plan, self._tester = self.plan, tester
+        plan, self._tester, self.has_begun = self.plan, tester, True
         if not plan.is_stock:
             first = self.first()
             self._mean = self._loss_check.mean_for(plan, first)

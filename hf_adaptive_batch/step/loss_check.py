@@ -6,13 +6,13 @@ import torch
 from accelerate.utils import send_to_device
 
 from ..data.collation import MicroBatch, sample_length
+from ..data.cutting import Batching
 from ..data.feed import RawBatches
-from ..data.plan import Batching, StepPlan
+from ..data.plan import StepPlan
 from ..estimators.batch_norm import has_batch_norm
 from ..sizing.options import Options
 from ..sizing.state import RunState
-from ..utils.collectives import Processes
-from ..utils.errors import OUT_OF_MEMORY, describe
+from ..utils.errors import OUT_OF_MEMORY, Unsupported, describe
 from ..utils.messages import Messages
 from .evidence import Evidence, cuts_of_rows, weigh_evidence
 from .loss_mean import LossMean, assumed_mean
@@ -34,15 +34,14 @@ class LossCheck:
         batching: Batching,
         objective: TrainerObjective,
         passes: TrainingPasses,
-        processes: Processes,
         messages: Messages,
     ) -> None:
         self._options = options
         self._state = state
         self._batching = batching
-        self._objective = objective
+        self.objective = objective
         self._passes = passes
-        self._processes = processes
+        self._processes = passes.engine.processes
         self._messages = messages
         self._reason = {
             "batch_sampler": "your batch sampler makes them",
@@ -78,7 +77,7 @@ class LossCheck:
             micro_batch = MicroBatch(*self._processes.from_main((inputs, samples)))
         own = [MicroBatch(micro_batch.inputs, micro_batch.samples)]
         evidence = self._gather(
-            lambda: weigh_evidence(self._objective, self._passes.counted, own, cuts_of_rows(own, False))
+            lambda: weigh_evidence(self.objective, self._passes.counted, own, cuts_of_rows(own, False))
         )
         if evidence.mean is not None and self._state.loss_mean != LossMean.BATCH.name:
             self._state.loss_mean = evidence.mean.name
@@ -95,7 +94,7 @@ class LossCheck:
 
         def compare() -> Evidence:
             cuts = cuts_to_compare(raw, width, self._batching.drop_last)
-            return weigh_evidence(self._objective, self._passes.counted, *cuts)
+            return weigh_evidence(self.objective, self._passes.counted, *cuts)
 
         state, evidence = self._state, self._gather(compare)
         if evidence.adds_up:
@@ -112,6 +111,8 @@ class LossCheck:
         self._passes.prepare_for_checks()
         try:
             evidence = weigh()
+        except Unsupported:
+            raise
         except Exception as error:  # a model or a collator may take no batch but its own
             failure = describe(error)
             evidence = Evidence(None if failure == OUT_OF_MEMORY else False, reason=f"another cut fails ({failure})")
@@ -138,7 +139,7 @@ class LossCheck:
 
     def sum_weight(self, plan: StepPlan) -> float:
         """For a summed loss. Unless the run is pinned, it stays at the scale that the learning rate was tuned for."""
-        if self._options.is_pinned:
+        if self._options.pinning.summed_loss_grows:
             return self._processes.count
         return self._state.first_batch_size / plan.samples if self._state.resized else 1.0
 
@@ -149,8 +150,8 @@ class LossCheck:
         if state.resized and way != self._announced:
             self._announced = way
             evidence = "since that left the loss unchanged on real batches"
-            evidence += ", but for BatchNorm" * has_batch_norm(self._objective.model)
-            sorts = ", and sort texts by length" * bool(state.lengths_vary)
+            evidence += ", but for BatchNorm" if has_batch_norm(self.objective.model) else ""
+            sorts = ", and sort texts by length" if state.lengths_vary else ""
             texts = {
                 "free": f"regroup their samples into passes of up to {limit:,}{sorts}, {evidence}",
                 "split": "accumulate your own batches, and split one where the size calls for it",
@@ -169,7 +170,7 @@ class LossCheck:
                 "the stock run takes this loss's mean over the tokens of each batch. A grown step takes it over the "
                 "tokens of the whole step, so that each token has the same weight.",
             )
-        if state.resized and mean is LossMean.SUM and self._options.is_pinned:
+        if state.resized and mean is LossMean.SUM and self._options.pinning.summed_loss_grows:
             self._messages.warn(
                 "summed",
                 'the loss is a sum, so it and its gradient grow with the batch. With lr_scaling="auto" they keep the '

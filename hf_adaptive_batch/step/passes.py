@@ -33,7 +33,7 @@ class TrainingPasses:
         first_accumulation_steps: int,
     ) -> None:
         self._trainer = trainer
-        self._engine = engine
+        self.engine = engine
         self._training_step = training_step
         self._get_batch_samples = get_batch_samples
         # Each weighed micro-batch is run as one of the stock step's accumulation steps, and all together weigh this
@@ -73,8 +73,8 @@ class TrainingPasses:
 
     def as_backpropagated(self, micro_batch: MicroBatch, plan: StepPlan) -> MicroBatch:
         """With all that `training_step` and the engine multiply its loss by."""
-        divisor = self._engine.backward_divisor() * (self._accumulation_steps(plan) if self.divides(micro_batch) else 1)
-        return replace(micro_batch, weight=micro_batch.weight * self._engine.loss_scale() / divisor)
+        divisor = self.engine.backward_divisor() * (self._accumulation_steps(plan) if self.divides(micro_batch) else 1)
+        return replace(micro_batch, weight=micro_batch.weight * self.engine.loss_scale() / divisor)
 
     def prepare_for_checks(self) -> None:
         self._trainer.model_wrapped.train()
@@ -86,7 +86,7 @@ class TrainingPasses:
         inputs = self._on_device(copy(micro_batch.inputs))
         trainer.current_gradient_accumulation_steps = self._accumulation_steps(plan)
         with ExitStack() as stack:
-            stack.enter_context(self._engine.micro_step(is_last))
+            stack.enter_context(self.engine.micro_step(is_last))
             if not plan.is_even:
                 stack.enter_context(uneven_gathering(trainer.accelerator))
             before_backward: Callable[[Tensor], None] = ignore_loss

@@ -7,6 +7,7 @@ from functools import partial
 import torch
 
 from ..data.collation import MicroBatch
+from ..data.cutting import VarianceSource
 from ..data.feed import Feed
 from ..data.plan import Planner, StepPlan
 from ..estimators.measurement import Measurement
@@ -15,7 +16,6 @@ from ..estimators.selection import EstimatorSelection
 from ..sizing.rules import Statistics
 from ..utils.errors import OUT_OF_MEMORY, CannotMeasure, describe
 from ..utils.memory import is_out_of_memory
-from .engines import Engine
 from .passes import TrainingPasses
 
 # A step of one batch is measured against this part of the next, if that may be split.
@@ -25,14 +25,12 @@ _PART_OF_NEXT_BATCH = 8
 class Tester:
     """`weighed` brings the micro-batches of a plan anew, with their weights."""
 
-    def __init__(
-        self, selection: EstimatorSelection, planner: Planner, feed: Feed, passes: TrainingPasses, engine: Engine
-    ) -> None:
+    def __init__(self, selection: EstimatorSelection, planner: Planner, feed: Feed, passes: TrainingPasses) -> None:
         self.selection = selection
         self._planner = planner
         self._feed = feed
         self._passes = passes
-        self._engine = engine
+        self._engine = passes.engine
 
     def is_single_batch(self, plan: StepPlan) -> bool:
         """Whether the step is one micro-batch, and its estimator needs two."""
@@ -40,8 +38,8 @@ class Tester:
 
     def lacks_variance(self, plan: StepPlan) -> bool:
         """Whether nothing can give such a step a second micro-batch to be compared with."""
-        has_other = self.selection.can_use_next_batch or (self._planner.may_split and self.selection.has_own_passes)
-        return self.is_single_batch(plan) and not (plan.is_stock and has_other)
+        has_other = self._planner.variance_source(plan) in (VarianceSource.NEXT_BATCH, VarianceSource.SPLIT_COPY)
+        return self.is_single_batch(plan) and not has_other
 
     def begin(self, plan: StepPlan, weighed: Callable[[StepPlan], Iterator[MicroBatch]]) -> Measurement | None:
         """What watches the step's passes, if anything does."""
@@ -67,7 +65,7 @@ class Tester:
         if measurement is None:
             if plan.samples < 2 or not self.is_single_batch(plan) or self.lacks_variance(plan):
                 return None
-            if self._planner.may_split and not self._planner.prefers_next_batch:
+            if self._planner.variance_source(plan) is VarianceSource.SPLIT_COPY:
                 apart = self._planner.with_random_micro_batches(plan)
                 estimator = MicrobatchEstimator(selection.microbatch.objective, watches_training=False)
                 measurement = Measurement(
@@ -106,7 +104,7 @@ class Tester:
     def _against_next_batch(self, plan: StepPlan, scale: float, is_sum: bool) -> Statistics | None:
         samples = self._planner.batching.device_batch_size
         other = self._feed.following(
-            plan, max(samples // _PART_OF_NEXT_BATCH, 1) if self._planner.may_split else samples
+            plan, max(samples // _PART_OF_NEXT_BATCH, 1) if self._planner.rules.may_split else samples
         )
         if other is None:
             return None

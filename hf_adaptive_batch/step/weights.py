@@ -59,14 +59,14 @@ class Weights:
 
     def _weigh(self, micro_batch: MicroBatch) -> MicroBatch:
         if self._mean is LossMean.SUM:
-            return replace(micro_batch, weight=self._sum_weight * bool(micro_batch.samples))
+            return replace(micro_batch, weight=self._sum_weight if micro_batch.samples else 0.0)
         count, inputs, num_items = self._mean.count(micro_batch), micro_batch.inputs, micro_batch.num_items
         self._seen += count
         if self._shares_count:
             mean_count = self._total / self._micro_batches
             if num_items is not None:
                 num_items = torch.full_like(num_items, mean_count, dtype=widest_float(num_items.device))
-            count = mean_count * bool(micro_batch.samples)
+            count = mean_count if micro_batch.samples else 0.0
         elif count == 0:
             inputs = self._mean.with_some_label(inputs)
             num_items = None if num_items is None else num_items.clamp(min=1)

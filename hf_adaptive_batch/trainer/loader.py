@@ -19,12 +19,12 @@ from transformers.trainer_pt_utils import LengthGroupedSampler
 from transformers.trainer_utils import has_length
 
 from ..data.batches import BatchSamplerFeed
+from ..data.cutting import Batching
 from ..data.feed import Feed
 from ..data.indexed import IndexedFeed
-from ..data.plan import Batching, Planner
+from ..data.plan import Planner
 from ..data.stream import StreamFeed
 from ..sizing.budget import round_up
-from ..sizing.state import RunState
 from ..utils.collectives import Processes
 from ..utils.errors import unsupported
 from ..utils.internals.transformers import overrides_sampler
@@ -58,19 +58,17 @@ class TrainingData:
             return round_up(self.length, per_pass)
         return self.length - self.length % per_pass if self.length and self.batching.drop_last else self.length
 
-    def feed(
-        self, trainer: Trainer, planner: Planner, state: RunState, processes: Processes, max_batch_size: int | None
-    ) -> Feed:
-        args, batching = trainer.args, self.batching
+    def feed(self, trainer: Trainer, planner: Planner, processes: Processes, max_batch_size: int | None) -> Feed:
+        args, batching, state = trainer.args, self.batching, planner.state
         seed = args.seed if args.data_seed is None else args.data_seed
         if batching.order == "stream":
-            return StreamFeed(self.loader, planner, state, processes, seed)
+            return StreamFeed(self.loader, planner, processes, seed)
         if batching.order != "batch_sampler":
-            return IndexedFeed(self.loader, self.sampler, planner, state, processes, seed)
+            return IndexedFeed(self.loader, self.sampler, planner, processes, seed)
         batches = _LONGEST_EPOCH * args.max_steps * batching.accumulation_steps * batching.processes
         if self.length is not None and state.epoch_length is not None:
             batches = min(self.length, state.epoch_length) // batching.device_batch_size
-        return BatchSamplerFeed(self.loader, self.sampler, planner, state, processes, seed, batches, max_batch_size)
+        return BatchSamplerFeed(self.loader, self.sampler, planner, processes, seed, batches, max_batch_size)
 
 
 def read_training_data(trainer: Trainer) -> TrainingData:

@@ -15,9 +15,7 @@ class LoopShape:
     stock_epochs: int  # what `TrainerState.num_train_epochs` says until the batch changes
 
     @classmethod
-    def of(
-        cls, state: RunState, budget: Budget, largest_size: int, accumulation_steps: int, has_stock_epochs: bool
-    ) -> "LoopShape":
+    def of(cls, state: RunState, budget: Budget, accumulation_steps: int, has_stock_epochs: bool) -> "LoopShape":
         cursor, length, first = state.cursor, state.epoch_length, state.first_batch_size
         if length is not None and has_stock_epochs:
             batches = ceil_div(length, first // accumulation_steps)
@@ -29,7 +27,7 @@ class LoopShape:
         else:
             stock_epochs = ceil_div(budget.stock_steps, ceil_div(length, first))
             steps_left = budget.steps_left(cursor, state.batch_size, state.resized)
-            samples_left = steps_left * max(min(largest_size, length), state.batch_size)
+            samples_left = steps_left * max(length, state.batch_size)
             if budget.samples is not None:
                 samples_left = budget.samples - cursor.samples_seen
             epochs_left = max(ceil_div(cursor.offset + samples_left, length), stock_epochs - cursor.epoch)

@@ -79,7 +79,7 @@ class OptimizerScaling:
                 steps, *products = self._products(index, group, own)
                 self._next_products.append([steps + 1, products[0] * betas[0], products[1] * betas[1]])
                 self._scaled.set(group, betas=betas)
-                if self._decays_apart(group):
+                if self._has_decoupled_weight_decay(group):
                     self._scaled.set(group, weight_decay=scaling.weight_decay(group["weight_decay"], growth))
         self.rates = [group["lr"] for group in groups]
 
@@ -93,7 +93,7 @@ class OptimizerScaling:
         steps = float(group.get("step", next((state["step"] for state in states if "step" in state), 0)))
         return [steps, betas[0] ** steps, betas[1] ** steps]
 
-    def _decays_apart(self, group: dict[str, Any]) -> bool:
+    def _has_decoupled_weight_decay(self, group: dict[str, Any]) -> bool:
         """Whether the group has weight decay that the rate multiplies, as in AdamW."""
         optimizer = unwrapped(self._optimizer)
         flags = (getattr(optimizer, name, False) for name in ("adam_w_mode", "adamw_mode"))
@@ -115,7 +115,7 @@ class OptimizerScaling:
             )
             factor = first / second**0.5
             self._corrected.set(group, lr=group["lr"] * factor, eps=group["eps"] / second**0.5)
-            if self._decays_apart(group):
+            if self._has_decoupled_weight_decay(group):
                 self._corrected.set(group, weight_decay=group["weight_decay"] / factor)
 
     def after_optimizer_step(self, was_skipped: bool) -> None:

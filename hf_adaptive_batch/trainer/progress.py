@@ -77,7 +77,9 @@ class Progress:
         }
         self._intervals.enter_context(patched(self._trainer.state, **intervals))
         if self._trainer.args.eval_strategy == "steps":
-            self._intervals.enter_context(patched(self._trainer.args, eval_delay=step + self._delays_evaluation))
+            self._intervals.enter_context(
+                patched(self._trainer.args, eval_delay=step + 1 if self._delays_evaluation else step)
+            )
 
     @property
     def _delays_evaluation(self) -> bool:

@@ -14,17 +14,16 @@ from ..data.plan import Planner
 from ..estimators.batch_norm import has_batch_norm
 from ..estimators.selection import EstimatorSelection
 from ..sizing.budget import round_up
-from ..sizing.caps import Caps
 from ..sizing.options import Options
 from ..sizing.policy import BatchPolicy
-from ..sizing.report import Report
-from ..sizing.scaling import Scaling
+from ..sizing.strategies import strategy_class
+from ..step.checks import StepChecks
 from ..step.engines import DataParallelEngine, engine_of
 from ..step.loss_check import LossCheck
 from ..step.objective import TrainerObjective
 from ..step.passes import TrainingPasses
-from ..step.preparation import Preparation
-from ..step.runner import StepRunner
+from ..step.recovery import Recovery
+from ..step.runner import Step, StepRunner
 from ..step.tester import Tester
 from ..step.throughput import empty_slot
 from ..utils.collectives import Processes
@@ -38,7 +37,7 @@ from .optimizer_scaling import OptimizerScaling, family_of, unwrapped
 from .progress import Progress
 from .resume import resumed_state
 from .scheduler import SchedulerDriver
-from .settings import budget_of, cadence_of, fresh_state
+from .settings import budget_of, fresh_state, logging_cadence
 from .support import require_supported_setup
 
 
@@ -79,13 +78,12 @@ class Run:
             self.state = state = resumed_state(checkpoint, state, args.ignore_data_skip)
         self._start = state.samples_seen, state.cursor.step
         self._budget = budget = budget_of(state, options, args)
-        self._cadence = cadence_of(options, args, budget)
         self._progress = Progress(trainer, budget, state)
         self._feed: Feed | None = None
+        self._step: Step | None = None
 
-        largest = Caps(options, budget, self._cadence, state).by_length_of_run(budget.stock_steps, True).size
         has_stock_epochs = checkpoint is None and options.schedule is None and self._data.sampler is not None
-        self._shape = LoopShape.of(state, budget, largest, args.gradient_accumulation_steps, has_stock_epochs)
+        self._shape = LoopShape.of(state, budget, args.gradient_accumulation_steps, has_stock_epochs)
         self.loop_loader = LoopLoader(self._data.loader.dataset, self._shape.batches_per_epoch)
         self._join()
 
@@ -124,11 +122,10 @@ class Run:
         """The parts that need the wrapped model and the optimizer."""
         trainer, options, state, messages = self._trainer, self._options, self.state, self._messages
         batching, processes, budget = self._data.batching, self._processes, self._budget
-        optimizer = type(unwrapped(trainer.optimizer)).__name__
-        scaling = Scaling.choose(options, family_of(trainer.optimizer), optimizer)
-        self._report = Report(options, budget, self._cadence, state, messages)
-        self._policy = BatchPolicy(options, budget, self._cadence, state, scaling, self._report)
-        self._optimizer = OptimizerScaling(trainer.optimizer, scaling, state)
+        optimizer = family_of(trainer.optimizer), type(unwrapped(trainer.optimizer)).__name__
+        strategy = strategy_class(options)(options, budget, state, logging_cadence(trainer.args, budget), optimizer)
+        self._policy = BatchPolicy(strategy, messages)
+        self._optimizer = OptimizerScaling(trainer.optimizer, strategy.scaling, state)
         self._engine = engine = engine_of(trainer, processes)
         self._scheduler = SchedulerDriver(trainer, state, engine.steps_in_backward)
 
@@ -140,32 +137,19 @@ class Run:
         selection = None
         if options.rule is not None:
             selection = EstimatorSelection(options, objective, processes, messages, engine.name, objective.is_compiled)
-        self._planner = planner = Planner(
-            batching, options, budget, state, self._policy.tests, selection, normalises_by_batch
-        )
-        self._feed = feed = self._data.feed(trainer, planner, state, processes, options.max_batch_size)
-        loss_check = LossCheck(options, state, batching, objective, passes, processes, messages)
+        self._planner = planner = Planner(batching, strategy, selection, normalises_by_batch)
+        self._feed = feed = self._data.feed(trainer, planner, processes, options.max_batch_size)
+        loss_check = LossCheck(options, state, batching, objective, passes, messages)
         if isinstance(engine, DataParallelEngine):
             loss_check.keep_whole_batches("nn.DataParallel spreads each over the GPUs")
         elif normalises_by_batch and options.max_micro_batch_size is None:
             loss_check.keep_whole_batches(
                 "BatchNorm takes its statistics from each (`max_micro_batch_size` sets another size)"
             )
-        preparation = Preparation(options, state, planner, feed, loss_check, objective, passes, engine, messages)
-        tester = None if selection is None else Tester(selection, planner, feed, passes, engine)
-        self._runner = StepRunner(
-            state,
-            self._policy,
-            planner,
-            feed,
-            passes,
-            engine,
-            loss_check,
-            preparation,
-            tester,
-            messages,
-            self._scale_optimizer,
-        )
+        tester = None if selection is None else Tester(selection, planner, feed, passes)
+        checks = StepChecks(feed, passes, loss_check, tester, messages)
+        recovery = Recovery(self._policy, planner, engine, messages)
+        self._runner = StepRunner(self._policy, feed, passes, checks, recovery, self._scale_optimizer)
 
     # The Trainer's methods, for the length of the run.
 
@@ -180,16 +164,17 @@ class Run:
 
     def _get_batch_samples(self, iterator: Any, slots: int, device: torch.device) -> tuple[list[Any], None]:
         with self._counting_alone():
-            if self._runner.load(slots):
-                return [self._placeholder] * slots, None
+            self._step = self._runner.load(slots)
+        if self._step is not None:
+            return [self._placeholder] * slots, None
         self._progress.end_early(self._trainer.control)
         return [], None
 
     def _training_step(self, model: Any, inputs: Any, *more: Any, **named: Any) -> Tensor:
-        if inputs is not self._placeholder:
+        if inputs is not self._placeholder or self._step is None:
             return self._stock["training_step"](model, inputs, *more, **named)
         with self._counting_alone():
-            return self._runner.run_slot()
+            return self._runner.run_slot(self._step)
 
     def _counting_alone(self) -> AbstractContextManager[None]:
         """Each micro-batch takes its own mean, and the weights bring in the other processes."""
@@ -265,8 +250,9 @@ class Run:
             self._scheduler.move_to(self._budget.position(self.state.cursor, resized=True))
 
     def _end_step(self, control: TrainerControl) -> None:
-        state, attempt, was_resized = self.state, self._runner.attempt, self.state.resized
-        plan, size, ends_stream = attempt.plan, attempt.plan.size, self._runner.ends_stream
+        assert self._step is not None
+        state, attempt, was_resized = self.state, self._step.attempt, self.state.resized
+        plan, size, ends_stream = attempt.plan, attempt.plan.size, self._step.ends_stream
         self._release()
         self._scheduler.count_step(was_resized)
         attempt.throughput.commit(self._processes)
@@ -276,7 +262,7 @@ class Run:
         state.cursor = self._budget.advance(plan.start, size, ends_stream)
         state.uncounted_samples += plan.samples - size
         state.last_step_size, state.largest_step_size = plan.samples, max(plan.samples, state.largest_step_size)
-        self._runner.after_step()
+        self._runner.choose_next_size(self._step)
         self._move_scheduler()
         ends_epoch = state.cursor.epoch > plan.start.epoch
         self._progress.before_default_flow(control, ends_epoch, self._budget.position(plan.start, was_resized))
@@ -287,7 +273,7 @@ class Run:
             self.state.cursor = replace(self.state.cursor, epoch=self.state.cursor.epoch + 1, offset=0)
 
     def _end(self, control: TrainerControl) -> None:
-        self._report.summary()
+        self._policy.report.summary()
         self._export_state()
 
     def save_place(self) -> None:

@@ -1,6 +1,4 @@
-"""What the Trainer's arguments mean for a run: its first batch, its budget and the cadence of its tests."""
-
-import sys
+"""What the Trainer's arguments mean for a run: its first batch, its budget and the cadence of its logs."""
 
 from transformers import TrainingArguments
 
@@ -9,10 +7,6 @@ from ..sizing.cadence import Cadence
 from ..sizing.options import Options
 from ..sizing.state import RunState
 from .loader import TrainingData
-
-# Without logging steps to follow, a run is tested about this often, and at least every so many steps.
-_TESTS_PER_RUN = 50
-_LONGEST_TEST_INTERVAL = 100
 
 
 def fresh_state(data: TrainingData, args: TrainingArguments) -> RunState:
@@ -37,11 +31,7 @@ def budget_of(state: RunState, options: Options, args: TrainingArguments) -> Bud
     )
 
 
-def cadence_of(options: Options, args: TrainingArguments, budget: Budget) -> Cadence:
-    if options.test_every is not None:
-        return Cadence(options.test_every)
-    if args.logging_strategy == "steps" and budget.stock_steps:
-        return Cadence.from_steps_argument(args.logging_steps, budget, args.logging_first_step)
-    if options.noise_multiple is not None and budget.samples is not None:
-        return Cadence(sys.maxsize)  # there are no logs to follow, and the tests choose their own steps
-    return Cadence(min(max(budget.stock_steps // _TESTS_PER_RUN, 1), _LONGEST_TEST_INTERVAL))
+def logging_cadence(args: TrainingArguments, budget: Budget) -> Cadence | None:
+    if args.logging_strategy != "steps" or not budget.stock_steps:
+        return None
+    return Cadence.from_steps_argument(args.logging_steps, budget, args.logging_first_step)

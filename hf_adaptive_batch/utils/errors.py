@@ -1,5 +1,7 @@
 """Refusals, and failures that are not worth ending a run for."""
 
+from collections.abc import Callable
+
 from .memory import is_out_of_memory
 
 OUT_OF_MEMORY = "it ran out of memory"
@@ -18,10 +20,19 @@ class CannotMeasure(Exception):
 
 
 def describe(error: Exception) -> str:
-    """One line on why a check or a test failed. A refusal is raised again."""
-    if isinstance(error, Unsupported):
-        raise error
+    """One line on why a check or a test failed."""
     if is_out_of_memory(error):
         return OUT_OF_MEMORY
     text = str(error).strip().partition("\n")[0][:200]
     return text if isinstance(error, CannotMeasure) else f"{type(error).__name__}: {text}"
+
+
+def failure_of(check: Callable[[], object]) -> str | None:
+    """Run a check, and return why it failed, if it did. A refusal ends the run all the same."""
+    try:
+        check()
+    except Unsupported:
+        raise
+    except Exception as error:
+        return describe(error)
+    return None

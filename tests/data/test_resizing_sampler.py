@@ -5,11 +5,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.utils.data import DataLoader
 
+from hf_adaptive_batch.data.cutting import Batching
 from hf_adaptive_batch.data.indexed import IndexedFeed
-from hf_adaptive_batch.data.plan import Batching, Planner
+from hf_adaptive_batch.data.plan import Planner
 from hf_adaptive_batch.sizing.budget import Budget
 from hf_adaptive_batch.sizing.options import Options
 from hf_adaptive_batch.sizing.state import RunState
+from hf_adaptive_batch.sizing.strategies import FixedSchedule
 from hf_adaptive_batch.utils.collectives import Processes
 
 
@@ -43,11 +45,11 @@ def test_the_processes_together_take_every_sample_once_in_order(
     budget = Budget(first, length, max_samples=samples)
     state.grouping = grouping
     batching = Batching("trainer", device_batch, accumulation, processes)
-    options = Options(max_batch_size=100, lr_scaling="none", max_micro_batch_size=limit, max_samples=samples)
-    planner = Planner(batching, options, budget, state, None, None, has_batch_norm)
+    options = Options(schedule=lambda seen: None, lr_scaling="none", max_micro_batch_size=limit, max_samples=samples)
+    planner = Planner(batching, FixedSchedule(options, budget, state, None, ("sgd", "SGD")), None, has_batch_norm)
     loader = DataLoader(range(length), collate_fn=list)
     ranks = [Processes(rank, processes, torch.device("cpu")) for rank in range(processes)]
-    feeds = [IndexedFeed(loader, Rotating(length), planner, state, rank, seed=0) for rank in ranks]
+    feeds = [IndexedFeed(loader, Rotating(length), planner, rank, seed=0) for rank in ranks]
     taken = []
     while all(steps := [feed.next_step() for feed in feeds]):
         rounds = zip(*(step.micro_batches for step in steps), strict=True)

@@ -9,7 +9,7 @@ from harness import train
 from transformers import Trainer
 
 from hf_adaptive_batch import AdaptiveBatchCallback
-from hf_adaptive_batch.sizing.options import DEFAULT_NOISE_CAP
+from hf_adaptive_batch.sizing.strategies import DEFAULT_NOISE_CAP
 
 DIMENSIONS = 64
 

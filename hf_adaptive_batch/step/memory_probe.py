@@ -1,13 +1,14 @@
 """How much a pass may hold, from the measured peak of one of the user's own batches."""
 
 from collections import Counter
+from functools import partial
 
 import torch
 
 from ..data.collation import MicroBatch
 from ..estimators.base import Objective
 from ..estimators.gradients import gradient_bytes, reduced_gradient
-from ..utils.errors import describe
+from ..utils.errors import failure_of
 from ..utils.memory import PeakMemory, free_bytes, has_room
 
 # Later samples may be longer than the measured ones, and an allocator cannot use all that is free.
@@ -41,15 +42,11 @@ def can_accumulate(objective: Objective, micro_batch: MicroBatch) -> bool:
 
 def _peak_of_pass(objective: Objective, micro_batch: MicroBatch) -> Counter[torch.device]:
     """Without the parameters' gradients. Empty if the pass fails, as for a loss that only `training_step` knows."""
-    try:
-        with objective.isolated(), torch.enable_grad(), PeakMemory() as memory:
-            reduced_gradient(
-                objective.model,
-                lambda: objective.loss(micro_batch.inputs, micro_batch.num_items),
-                lambda name, gradient: None,
-                objective.devices,
-            )
-    except Exception as error:
-        describe(error)
-        return Counter()
-    return Counter({device: memory.peak[device] for device in objective.devices})
+
+    def run_pass() -> None:
+        loss = partial(objective.loss, micro_batch.inputs, micro_batch.num_items)
+        reduced_gradient(objective.model, loss, lambda name, gradient: None, objective.devices)
+
+    with objective.isolated(), torch.enable_grad(), PeakMemory() as memory:
+        failure = failure_of(run_pass)
+    return Counter() if failure else Counter({device: memory.peak[device] for device in objective.devices})

@@ -1,0 +1,125 @@
+"""The checks that come before a step, each only when the step needs it."""
+
+from collections.abc import Callable
+
+from ..data.collation import MicroBatch
+from ..data.feed import Feed
+from ..data.plan import StepPlan
+from ..utils.messages import Messages
+from .loss_check import LossCheck
+from .memory_probe import can_accumulate, samples_that_fit
+from .passes import TrainingPasses
+from .regrouping import collated, most_varied
+from .tester import Tester
+
+# A check chooses its batches from about so many samples, in at most so many batches.
+_CANDIDATE_SAMPLES = 256
+_MOST_CANDIDATE_BATCHES = 32
+
+
+class StepChecks:
+    """Decides how far a step may depart from the user's own batches: in its cut, its estimator and its memory."""
+
+    def __init__(
+        self, feed: Feed, passes: TrainingPasses, loss_check: LossCheck, tester: Tester | None, messages: Messages
+    ) -> None:
+        self.loss = loss_check
+        self.tester = tester
+        self.is_first_step = True
+        self._feed = feed
+        self._planner = feed.planner
+        self._state = feed.planner.state
+        self._passes = passes
+        self._engine = engine = passes.engine
+        self._messages = messages
+        # One process can redo a step that does not fit, and a sharded engine keeps its gradient anyway.
+        self._is_accumulation_shown = (
+            engine.processes.count == 1 or engine.is_sharded or feed.planner.batching.accumulation_steps > 1
+        )
+
+    def before_fetching(self) -> None:
+        if self.loss.grouping_is_due and (plan := self._planner.at(self._state.cursor)):
+            self._check_grouping(plan)
+
+    def before_training(self, plan: StepPlan, first: Callable[[], MicroBatch]) -> StepPlan:
+        """Check the loss and the estimator on the step's `first` micro-batch, and return the plan that then holds."""
+        is_measured = self.is_first_step or plan.tested
+        if (is_measured or not plan.is_stock) and self.loss.rows_are_due:
+            self.loss.check_rows(first())
+        if self.tester is None or not is_measured:
+            return plan
+        self._passes.prepare_for_checks()
+        self.tester.selection.check(self._passes.as_backpropagated(first(), plan))
+        plan = self._feed.replan(plan)
+        if plan.tested and self.tester.selection.measures_micro_batches(plan.micro_batches):
+            wants_parts = plan.micro_batches == 1 or self._planner.batching.follows_length
+            self._check_grouping(plan, test_wants_parts=wants_parts)
+            plan = self._feed.replan(plan)
+        return plan
+
+    def accepts(self, plan: StepPlan) -> bool:
+        """The checks know only `compute_loss`. If the first step has trained on something else, they are void."""
+        is_first_step, self.is_first_step = self.is_first_step, False
+        if not is_first_step or not self._passes.overrides_training_step:
+            return True
+        departures = [found for own in self._engine.processes.gather(self._passes.departures) for found in own]
+        if not departures:
+            return True
+        self.loss.keep_whole_batches(departures[0])
+        if self.tester is not None:
+            self.tester.selection.forbid_own_passes(departures[0])
+        return plan.has_whole_batches or plan.is_stock or self._engine.steps_in_backward
+
+    def _check_grouping(self, plan: StepPlan, test_wants_parts: bool = False) -> None:
+        batching, state = self._planner.batching, self._state
+        if not self.loss.grouping_is_due or not self._would_regroup(plan, test_wants_parts):
+            return
+        device_batch = batching.device_batch_size
+        raw = self._feed.raw_batches(min(max(_CANDIDATE_SAMPLES // device_batch, 2), _MOST_CANDIDATE_BATCHES))
+        if not raw.batches:
+            return
+        raw, width = most_varied(raw), None
+        if self._planner.rules.could_merge:
+            fitting = state.micro_batch_limit or 0
+            if state.resized and state.micro_batch_limit is None and not self._engine.is_sharded:
+                fitting = self._find_limit(collated(raw, raw.batches[0]))
+            width = min(max(fitting, device_batch), 2 * device_batch)
+            if batching.drop_last:
+                width -= width % device_batch
+        if not self.loss.check_grouping(raw, width) and (width or 0) > device_batch:
+            self._messages.warn(
+                "merging", f"a pass of {width:,} samples ran out of memory, so passes stay at {device_batch:,}."
+            )
+            self._planner.reset_limit()
+            self.loss.check_grouping(raw, device_batch)
+
+    def _would_regroup(self, plan: StepPlan, test_wants_parts: bool) -> bool:
+        batching, rules = self._planner.batching, self._planner.rules
+        if rules.could_merge:
+            return not plan.is_stock or test_wants_parts
+        if not rules.could_split:
+            return False
+        if self._planner.exact_sizes or self._planner.micro_batch_limit < batching.device_batch_size:
+            return not plan.is_stock or test_wants_parts
+        return test_wants_parts and batching.order == "stream"
+
+    def _find_limit(self, longest: MicroBatch) -> int:
+        """Set the micro-batch limit, and return how many samples would fit in a pass."""
+        device_batch, processes = self._planner.batching.device_batch_size, self._engine.processes
+        if processes.count > 1 and device_batch > 1:
+            return device_batch
+        self._passes.prepare_for_checks()
+        fitting = samples_that_fit(
+            self.loss.objective, self._passes.counted(longest), bool(self._engine.trainer.optimizer.state)
+        )
+        # Several processes cannot redo a step, so they stay with what has been shown to fit. And a device batch of one
+        # is often all that the collator or the model can take.
+        self._planner.micro_batch_limit = max(fitting, device_batch) if device_batch > 1 else 1
+        return min(processes.gather(fitting))
+
+    def has_room_for(self, plan: StepPlan, first: MicroBatch) -> bool:
+        if self._is_accumulation_shown or plan.passes == 1 or not self._state.resized:
+            return True
+        self._is_accumulation_shown = True
+        self._passes.prepare_for_checks()
+        return not self._engine.processes.any(not can_accumulate(self.loss.objective, first))

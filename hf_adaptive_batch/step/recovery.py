@@ -1,0 +1,68 @@
+"""What a step gives up when memory runs out, and what is put back before it is tried again."""
+
+import torch
+from torch import Tensor
+
+from ..data.plan import Planner, StepPlan
+from ..sizing.policy import BatchPolicy
+from ..utils.messages import Messages
+from ..utils.rng import RandomState
+from .engines import Engine
+
+# Running statistics are small. Copying a larger buffer before every step would cost too much.
+_LARGEST_RESTORED_BUFFER = 2**18
+
+
+class Recovery:
+    def __init__(self, policy: BatchPolicy, planner: Planner, engine: Engine, messages: Messages) -> None:
+        self.can_redo = engine.processes.count == 1 and not engine.is_sharded
+        self._policy = policy
+        self._planner = planner
+        self._engine = engine
+        self._messages = messages
+        self._devices = engine.devices()
+        self._buffers: list[tuple[Tensor, Tensor]] = []
+        self._random_state: RandomState | None = None
+
+    def save(self, plan: StepPlan, is_first_step: bool) -> None:
+        """Keep what the step's passes will change, if it may have to be tried again."""
+        self._buffers = []
+        if is_first_step or (self.can_redo and (self._planner.state.resized or plan.tested)):
+            small = (b for b in self._engine.trainer.model.buffers() if b.numel() <= _LARGEST_RESTORED_BUFFER)
+            self._buffers = [(buffer, buffer.clone()) for buffer in small]
+        self._random_state = RandomState(self._devices) if plan.is_stock and plan.tested else None
+
+    @torch.no_grad()
+    def roll_back(self) -> None:
+        self._engine.trainer.model.zero_grad()
+        for buffer, saved in self._buffers:
+            buffer.copy_(saved)
+        if self._random_state is not None:
+            self._random_state.restore()
+
+    def make_room(self, plan: StepPlan, error: Exception) -> None:
+        """Give up merged passes first, then a part of the device batch, and last the growth."""
+        planner, state = self._planner, self._planner.state
+        if not state.resized:  # the stock run would not fit either, so this is for `auto_find_batch_size`
+            raise error
+        size, device_batch = max(plan.micro_batch_sizes), planner.batching.device_batch_size
+        where = f"{plan.start.step + 1:,} ran out of memory"
+        is_merged = size > device_batch and not plan.has_whole_batches
+        if self.can_redo and (is_merged or (size > 1 and planner.rules.may_split)):
+            planner.micro_batch_limit = limit = max(size // 2, device_batch if is_merged else 1)
+            self._messages.warn(f"memory {limit}", f"step {where}. Redoing it in micro-batches of at most {limit:,}.")
+        elif self.can_redo and state.batch_size > state.first_batch_size:
+            self.stop_growing()
+        else:
+            remedy = "Use a smaller model or shorter inputs"
+            if size > 1 and not self.can_redo:
+                remedy = (
+                    "The step cannot be redone while other processes or a sharded engine hold parts of it. Resume from "
+                    f"the last checkpoint with max_micro_batch_size={size // 2}"
+                )
+            # Worded so that `auto_find_batch_size` does not take it for a reason to start the run again.
+            raise RuntimeError(f"Step {where} with micro-batches of {size:,}. {remedy}.") from error
+
+    def stop_growing(self) -> None:
+        self._policy.stop_growing()
+        self._planner.reset_limit()
