@@ -11,15 +11,24 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
-from transformers import LlamaConfig, LlamaForCausalLM, PrinterCallback, Trainer, TrainingArguments, set_seed
+from transformers import (
+    AutoModelForSequenceClassification,
+    AutoTokenizer,
+    DataCollatorWithPadding,
+    LlamaConfig,
+    LlamaForCausalLM,
+    PrinterCallback,
+    Trainer,
+    TrainingArguments,
+    set_seed,
+)
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 from image_data import Images, load_images
-from vision_models import build_model
+from vision_models import ImageClassifier, build_model
 
 CONTEXT = 64
 LONGEST_SPEECH = 192
-_FAST_CONVOLUTIONS = {"bf16": True, "use_cpu": not torch.cuda.is_available()}
 
 
 @dataclass(frozen=True)
@@ -77,9 +86,7 @@ def cnn(data: Path) -> Job:
     def model() -> nn.Module:
         return build_model("cifar_cnn", images.image_shape, images.classes)
 
-    return Job(
-        model, images.train, images.test, images.collator, 32, 2e-3, reports_accuracy=True, arguments=_FAST_CONVOLUTIONS
-    )
+    return Job(model, images.train, images.test, images.collator, 32, 2e-3, reports_accuracy=True)
 
 
 def _text(data: Path) -> bytes:
@@ -138,6 +145,52 @@ def cnn_sgd(data: Path) -> Job:
     return replace(job, optimizer=(torch.optim.SGD, {"momentum": 0.9}), rate_power=1)
 
 
+def resnet(data: Path) -> Job:
+    """Three residual blocks with BatchNorm, on images at half their size."""
+    from timm.models.resnet import BasicBlock
+
+    def block(before: int, after: int, stride: int) -> nn.Module:
+        shortcut = nn.Sequential(nn.AvgPool2d(stride), nn.Conv2d(before, after, 1, bias=False), nn.BatchNorm2d(after))
+        return BasicBlock(before, after, stride, shortcut if stride > 1 else None)
+
+    def model() -> nn.Module:
+        stem = [nn.Conv2d(3, 16, 3, 2, 1, bias=False), nn.BatchNorm2d(16), nn.ReLU()]
+        head = [nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(64, 10)]
+        return ImageClassifier(nn.Sequential(*stem, block(16, 16, 1), block(16, 32, 2), block(32, 64, 2), *head))
+
+    return replace(cnn(data), model=model, learning_rate=8e-3)
+
+
+def pretrained_resnet(data: Path) -> Job:
+    """All of an ImageNet ResNet-18, on 20,000 images of CIFAR-10 at their own size."""
+    import timm
+
+    def model() -> nn.Module:
+        return ImageClassifier(timm.create_model("hf_hub:timm/resnet18.a1_in1k", pretrained=True, num_classes=10))
+
+    job = replace(cnn(data), model=model, train=Images(0, 20_000), learning_rate=1e-3, warmup_share=0.03)
+    return replace(job, arguments=job.arguments | {"num_train_epochs": 2})
+
+
+@cache
+def pretrained_minilm(data: Path) -> Job:
+    """MiniLM with LoRA tells which quarter of the plays a line of Shakespeare comes from."""
+    import peft
+
+    name = "sentence-transformers/all-MiniLM-L6-v2"
+    tokenizer = AutoTokenizer.from_pretrained(name)
+    lines = [line for line in _text(data).decode().splitlines() if len(line) > 20 and not line.endswith(":")]
+    tokens = tokenizer(lines)["input_ids"]
+    rows = [{"input_ids": ids, "labels": 4 * index // len(lines)} for index, ids in enumerate(tokens)]
+
+    def model() -> nn.Module:
+        lora = peft.LoraConfig(task_type="SEQ_CLS", r=8, lora_alpha=16, target_modules=["query", "value"])
+        return peft.get_peft_model(AutoModelForSequenceClassification.from_pretrained(name, num_labels=4), lora)
+
+    train, settings = [row for index, row in enumerate(rows) if index % 5], {"num_train_epochs": 1}
+    return Job(model, train, rows[::5], DataCollatorWithPadding(tokenizer), 8, 1e-3, 0.03, True, settings)
+
+
 def decoder_wsd(data: Path) -> Job:
     """Two epochs at a constant rate, with a warm-up and a decay over the last tenth."""
     job = decoder(data)
@@ -155,17 +208,21 @@ def _from_batch(job: Callable[[Path], Job], batch_size: int, learning_rate: floa
     return lambda data: replace(job(data), batch_size=batch_size, learning_rate=learning_rate)
 
 
+TABLE_JOBS = ("cnn", "decoder", "fine_tune", "resnet", "cnn_sgd")
 JOBS = {
     "cnn": cnn,
     "decoder": decoder,
     "fine_tune": fine_tune,
+    "resnet": resnet,
+    "cnn_sgd": cnn_sgd,
+    "pretrained_resnet": pretrained_resnet,
+    "pretrained_minilm": pretrained_minilm,
     "cnn/4": _from_batch(cnn, 8, 1e-3),
     "decoder/4": _from_batch(decoder, 2, 1e-3),
     "fine_tune/4": _from_batch(fine_tune, 2, 4e-3),
     "cnn*8": _from_batch(cnn, 256, 4e-3),
     "decoder*8": _from_batch(decoder, 64, 8e-3),
     "fine_tune*8": _from_batch(fine_tune, 64, 1.6e-2),
-    "cnn_sgd": cnn_sgd,
     "decoder_wsd": decoder_wsd,
     "cnn_long": cnn_long,
 }

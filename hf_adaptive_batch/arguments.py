@@ -17,7 +17,7 @@ _Fields: Any = make_dataclass(
         (
             ARGUMENT_PREFIX + name,
             option.metadata["type"],
-            field(default=option.default, metadata={"help": option.metadata["help"]}),
+            field(default=option.default, metadata={"help": option.metadata["help"], **option.metadata["argparse"]}),
         )
         for name, option in OPTIONS.items()
     ],

@@ -26,16 +26,16 @@ class AdaptiveBatchCallback(JoinsWhenAdded, TrainerCallback, ExportableState):
 
     Args:
         eta (`float`, *optional*):
-            Constant of the norm test; a smaller one grows the batch sooner. 0.1 where no other rule is given.
+            Constant of the norm test; a smaller one gives a larger batch. 0.1 where no other rule is given.
         theta (`float`, *optional*):
             Constant of the inner product test.
         nu (`float`, *optional*):
             With `theta`: constant of the augmented inner product test.
         coordinatewise (`bool`, *optional*):
             With `eta`: run the norm test on each coordinate.
-        noise_cap (`float` or `False`, *optional*):
-            The batch grows to at most this multiple of the measured noise scale. On by default, unless `max_batch_size`
-            is given. `False` turns it off.
+        noise_cap (`float` or `bool`, *optional*):
+            Holds the batch near the measured noise scale: `True` as far as `eta` says, and a number at most at that
+            multiple of it. The default is `True`, or `False` if `max_batch_size` is given.
         max_batch_size (`int`, *optional*):
             Cap on the samples in an optimizer step.
         max_micro_batch_size (`int`, *optional*):
@@ -44,9 +44,9 @@ class AdaptiveBatchCallback(JoinsWhenAdded, TrainerCallback, ExportableState):
             Optimizer steps between tests. By default each logging step is tested, and under `noise_cap` others too.
         max_samples (`int`, *optional*):
             The run's budget in samples, in place of `num_train_epochs`.
-        steps_as_samples (`bool`, *optional*):
+        steps_as_samples (`bool` or `"all"`, *optional*):
             Count `max_steps`, `logging_steps`, `eval_steps` and `save_steps` in first batches, so that the run sees the
-            same data as without the callback, and logs, evaluates and saves at the same places in it.
+            same data as without the callback. With `"all"`, your own callbacks and Trainer methods count so too.
         estimator (`str`, *optional*):
             `"auto"` (the default), `"func"`, `"layerwise"` or `"microbatch"`.
         lr_scaling (`str`, *optional*):
@@ -69,7 +69,7 @@ class AdaptiveBatchCallback(JoinsWhenAdded, TrainerCallback, ExportableState):
         max_micro_batch_size: int | None = None,
         test_every: int | None = None,
         max_samples: int | None = None,
-        steps_as_samples: bool | None = None,
+        steps_as_samples: bool | str | None = None,
         estimator: str | None = None,
         lr_scaling: str | None = None,
         schedule: Mapping[int, int] | str | Callable[[int], int] | None = None,
@@ -89,6 +89,13 @@ class AdaptiveBatchCallback(JoinsWhenAdded, TrainerCallback, ExportableState):
     @property
     def samples_seen(self) -> int:
         return self._state.samples_seen if self._state else 0
+
+    @property
+    def stock_step(self) -> int:
+        """The `global_step` that the run would be at without the callback, after the same samples."""
+        if self._run is not None:
+            return self._run.clock.stock_step
+        return self._state.cursor.stock_step if self._state else 0
 
     @property
     def history(self) -> list[dict[str, Any]]:

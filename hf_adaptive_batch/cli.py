@@ -2,14 +2,19 @@
 
 import argparse
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
+from . import __version__
 from .sizing.options import OPTIONS, Options, parse_options
 from .sizing.parsing import is_flag_value
 
 _PROGRAM = "hf-adaptive-batch"
+_STARTERS: dict[str, tuple[str, Iterable[str]]] = {
+    "run": ("run a script or command unchanged, with the callback on every Trainer that it trains", OPTIONS),
+    "forecast": ("time a few of its steps, and say whether the callback would save time", ["max_micro_batch_size"]),
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -20,25 +25,22 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog=_PROGRAM)
     commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
-    run = _add_run(commands)
+    parser.add_argument("--version", action="version", version=f"{_PROGRAM} {__version__}")
+    starters = {name: _add_starter(commands, name, *details) for name, details in _STARTERS.items()}
     _add_plot(commands)
     argv = list(sys.argv[1:] if argv is None else argv)
-    own, target = _split_at_script(argv) if argv[:1] == ["run"] else (argv, [])
+    own, target = _split_at_script(argv) if argv and argv[0] in starters else (argv, [])
     args = parser.parse_args(own)
-    return _run(args, target, run) if args.command == "run" else _plot(args)
+    return _run(args, target, starters[args.command]) if args.command in starters else _plot(args)
 
 
-def _add_run(commands: "argparse._SubParsersAction[_Parser]") -> _Parser:
-    run = commands.add_parser(
-        "run",
-        help="run a training script unchanged, with the callback on every Trainer that it trains",
-        usage=f"{_PROGRAM} run [OPTIONS] (SCRIPT | -m MODULE) [ARGUMENTS ...]",
-        allow_abbrev=False,
-    )
-    for name, option in OPTIONS.items():
-        flag = {"nargs": "?", "const": True} if option.metadata["type"] is bool else {}
-        run.add_argument(f"--{name}", metavar="VALUE", help=option.metadata["help"], **flag)  # type: ignore[arg-type]
-    return run
+def _add_starter(commands: Any, command: str, description: str, options: Iterable[str]) -> _Parser:
+    usage = f"{_PROGRAM} {command} [OPTIONS] (SCRIPT | -m MODULE | COMMAND) [ARGUMENTS ...]"
+    parser = commands.add_parser(command, help=description, usage=usage, allow_abbrev=False)
+    for name in options:
+        metadata = OPTIONS[name].metadata
+        parser.add_argument(f"--{name}", metavar="VALUE", help=metadata["help"], **metadata["argparse"])
+    return parser
 
 
 def _split_at_script(argv: list[str]) -> tuple[list[str], list[str]]:
@@ -49,8 +51,8 @@ def _split_at_script(argv: list[str]) -> tuple[list[str], list[str]]:
         name = typed.removeprefix("--").replace("-", "_")
         if name not in OPTIONS:
             return [*own, typed], rest
-        is_flag = OPTIONS[name].metadata["type"] is bool
-        if not equals and rest and (not is_flag or is_flag_value(rest[0])):
+        is_flag = OPTIONS[name].default is False
+        if not equals and rest and (not is_flag or is_flag_value(rest[0]) or rest[0].lower() == "all"):
             equals, value = "=", rest.pop(0)
         own.append(f"--{name}{equals}{value}")
     return own, rest[1:] if rest[:1] == ["--"] else rest
@@ -60,12 +62,12 @@ def _run(args: argparse.Namespace, target: list[str], parser: _Parser) -> int:
     from .launch import LaunchError, launch
 
     try:
-        keywords = parse_options({name: getattr(args, name) for name in OPTIONS})
+        keywords = parse_options({name: getattr(args, name, None) for name in OPTIONS})
         Options(**keywords)
     except ValueError as error:
         parser.error(str(error))
     try:
-        launch(target, keywords)
+        launch(target, keywords, forecasts=args.command == "forecast")
     except LaunchError as error:
         parser.error(str(error))
     return 0

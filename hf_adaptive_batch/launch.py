@@ -1,48 +1,98 @@
-"""`hf-adaptive-batch run`: a script as `__main__` in this process, with the callback on each Trainer that trains."""
+"""`hf-adaptive-batch run` and `forecast`: a command, with the callback on each Trainer in any of its processes."""
 
+import json
+import math
 import os
 import runpy
+import shutil
+import signal
+import subprocess
 import sys
+import tempfile
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from functools import wraps
+from contextlib import suppress
+from functools import partial, wraps
 from importlib.abc import MetaPathFinder
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 _TRAINER_MODULE = "transformers.trainer"
+# Child processes find the command's settings here, and a `sitecustomize` that reads them in this folder.
+_SETTINGS = "HF_ADAPTIVE_BATCH_LAUNCH"
+_STARTUP = Path(__file__).with_name("startup")
 
 
 class LaunchError(Exception):
     """Carries one line for the user."""
 
 
-def launch(target: Sequence[str], keywords: Mapping[str, Any]) -> None:
-    """`target` is `SCRIPT ARGUMENTS...` or `-m MODULE ARGUMENTS...`. What the script raises passes through."""
+def launch(target: Sequence[str], keywords: Mapping[str, Any], forecasts: bool = False) -> None:
+    """`target` is a script, `-m MODULE` or a command, and its arguments. What a script raises passes through."""
+    start, name = _starter(list(target))
+    with tempfile.TemporaryDirectory() as folder:
+        trained = Path(folder, "trained")
+        settings = {"keywords": dict(keywords), "forecasts": forecasts, "marker": str(trained)}
+        path = os.pathsep.join(filter(None, [str(_STARTUP), os.environ.get("PYTHONPATH")]))
+        ending = None
+        os.environ.update({_SETTINGS: json.dumps(settings, default=str), "PYTHONPATH": path})
+        _when_imported(_TRAINER_MODULE, _Injector(keywords, forecasts, str(trained)).patch)
+        try:
+            start()
+        except SystemExit as exit_:
+            ending = exit_
+        finally:
+            os.environ.pop(_SETTINGS, None)
+        if not trained.exists() and not (ending and ending.code):
+            _warn(f"{name} trained no Trainer, so nothing was adapted.")
+    if ending:
+        raise ending
+
+
+def join_launch() -> None:
+    """In a Python process that the command has started."""
+    if settings := os.environ.get(_SETTINGS):
+        _when_imported(_TRAINER_MODULE, _Injector(**json.loads(settings)).patch)
+
+
+def _starter(target: list[str]) -> tuple[Callable[[], Any], str]:
     is_module = target[:1] == ["-m"]
-    if len(target) <= is_module:
-        raise LaunchError("name a script to run, or a module with -m")
-    name, *arguments = target[is_module:]
+    if not (words := target[1:] if is_module else target):
+        raise LaunchError("name a script to run, a module with -m, or a command")
+    name = words[0]
     if not is_module and not (os.path.isfile(name) or os.path.isfile(os.path.join(name, "__main__.py"))):
-        raise LaunchError(f"there is no script {name!r}")
+        if command := shutil.which(name) or shutil.which(name, path=os.path.dirname(sys.executable)):
+            return partial(_run_command, [command, *words[1:]]), name
+        raise LaunchError(f"there is no script {name!r}, and no such command")
+    if not is_module and _is_program(name):
+        return partial(_run_command, [os.path.abspath(name), *words[1:]]), name
     # As Python itself would set them.
-    sys.argv = [name, *arguments]
+    sys.argv = words
     sys.path.insert(0, os.getcwd() if is_module else os.path.dirname(os.path.realpath(name)))
-    injector = _Injector(keywords)
-    _when_imported(_TRAINER_MODULE, injector.patch)
     if is_module:
         _require_module(name)
-    try:
-        if is_module:
-            runpy.run_module(name, run_name="__main__", alter_sys=True)
-        else:
-            runpy.run_path(name, run_name="__main__")
-    except SystemExit as ending:
-        if not ending.code:
-            injector.warn_if_unused(name)
-        raise
-    injector.warn_if_unused(name)
+        return partial(runpy.run_module, name, run_name="__main__", alter_sys=True), name
+    return partial(runpy.run_path, name, run_name="__main__"), name
+
+
+def _is_program(file: str) -> bool:
+    """Such as a shell script or an interpreter, given by its path."""
+    if not (os.path.isfile(file) and os.access(file, os.X_OK)) or file.endswith((".py", ".pyz", ".zip")):
+        return False
+    with open(file, "rb") as opened:
+        line = opened.readline(200)
+    return b"\0" in line or (line.startswith(b"#!") and b"python" not in line)
+
+
+def _run_command(command: list[str]) -> None:
+    with subprocess.Popen(command) as child:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # the terminal sends it to the child too
+        for name in {"SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2"} & set(dir(signal)):
+            signal.signal(getattr(signal, name), lambda number, frame: child.send_signal(number))
+    sys.exit(child.returncode if child.returncode >= 0 else 128 - child.returncode)
 
 
 def _require_module(name: str) -> None:
@@ -58,9 +108,10 @@ def _require_module(name: str) -> None:
 
 
 class _Injector:
-    def __init__(self, keywords: Mapping[str, Any]) -> None:
+    def __init__(self, keywords: Mapping[str, Any], forecasts: bool, marker: str) -> None:
         self._keywords = keywords
-        self._has_trained = False
+        self._forecasts = forecasts
+        self._marker = Path(marker)
         self._added: list[Any] = []
 
     def patch(self, module: ModuleType) -> None:
@@ -68,15 +119,23 @@ class _Injector:
 
         @wraps(train)
         def train_with_callback(trainer: Any, *args: Any, **kwargs: Any) -> Any:
+            with suppress(OSError):  # this may be another machine
+                self._marker.touch()
+            if self._forecasts:
+                from .forecast import forecast_and_exit
+
+                forecast_and_exit(trainer, train, self._keywords)
             self._add_callback(trainer)
             return train(trainer, *args, **kwargs)
 
         module.Trainer.train = train_with_callback
+        if self._forecasts:  # also before the script trains
+            for name in ("init_hf_repo", "push_to_hub", "save_model", "save_state", "save_metrics", "evaluate"):
+                setattr(module.Trainer, name, lambda *args, **kwargs: defaultdict(lambda: math.nan))
 
     def _add_callback(self, trainer: Any) -> None:
         from .callback import AdaptiveBatchCallback
 
-        self._has_trained = True
         found = [c for c in trainer.callback_handler.callbacks if isinstance(c, AdaptiveBatchCallback)]
         if not found:
             self._added.append(AdaptiveBatchCallback(**self._keywords))
@@ -84,13 +143,6 @@ class _Injector:
         elif self._keywords and found[0] not in self._added:
             flags = " and ".join(f"--{name}" for name in self._keywords)
             _warn(f"the script has an AdaptiveBatchCallback of its own, whose options hold in place of {flags}.")
-
-    def warn_if_unused(self, name: str) -> None:
-        if not self._has_trained:
-            _warn(
-                f"{name} trained no Trainer in this process, so nothing was adapted. If it starts other processes, put "
-                "the command inside its launcher: `accelerate launch -m hf_adaptive_batch run ...`."
-            )
 
 
 def _warn(text: str) -> None:
@@ -108,7 +160,8 @@ def _when_imported(name: str, action: Callable[[ModuleType], None]) -> None:
         def find_spec(self, fullname: str, path: Any, target: Any = None) -> ModuleSpec | None:
             if fullname != name:
                 return None
-            specs = (finder.find_spec(fullname, path, target) for finder in sys.meta_path if finder is not self)
+            later = sys.meta_path[sys.meta_path.index(self) + 1 :]
+            specs = (finder.find_spec(fullname, path, target) for finder in later)
             spec = next(filter(None, specs), None)
             if spec is not None and spec.loader is not None:
                 execute = spec.loader.exec_module

@@ -41,10 +41,15 @@ class AdaGradNorm(torch.optim.Optimizer):
         defaults = {
             "lr": lr,
             "weight_decay": weight_decay,
-            "granularity": choice("granularity", granularity, ("global", "unit")),
+            "granularity": granularity,
             "initial_accumulator_value": positive_number("initial_accumulator_value", initial_accumulator_value),
         }
         super().__init__(params, defaults)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        granularity = param_group.get("granularity", self.defaults["granularity"])
+        param_group["granularity"] = choice("granularity", granularity, ("global", "unit"))
+        super().add_param_group(param_group)
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -56,25 +61,26 @@ class AdaGradNorm(torch.optim.Optimizer):
         gradients = {p: _with_decay(p, group["weight_decay"]) for p, group in groups.items()}
         if not gradients:
             return loss
-        if self.defaults["granularity"] == "global":
-            accumulators = self._accumulate_globally(gradients)
-        else:
-            accumulators = self._accumulate_by_unit(gradients)
+        by_unit = {p: gradients[p] for p, group in groups.items() if group["granularity"] == "unit"}
+        accumulators = self._accumulate_by_unit(by_unit, groups) if by_unit else {}
+        if together := {p: gradient for p, gradient in gradients.items() if p not in by_unit}:
+            accumulators |= self._accumulate_globally(together)
         for p, gradient in gradients.items():
             p.addcdiv_(gradient, accumulators[p].sqrt().to(p.device), value=-groups[p]["lr"])
         return loss
 
-    def _accumulate(self, p: Tensor, squares: Tensor) -> Tensor:
+    def _accumulate(self, p: Tensor, squares: Tensor, group: dict[str, Any]) -> Tensor:
         state = self.state[p]
-        state["sum"] = squares + state.get("sum", self.defaults["initial_accumulator_value"])
+        state["sum"] = squares + state.get("sum", group["initial_accumulator_value"])
         return state["sum"]
 
     def _accumulate_globally(self, gradients: dict[Tensor, Tensor]) -> dict[Tensor, Tensor]:
-        holder = next(p for group in self.param_groups for p in group["params"])
+        group = next(group for group in self.param_groups if group["granularity"] == "global" and group["params"])
+        holder = group["params"][0]
         total = torch.stack([squared_norm(gradient).to(holder.device) for gradient in gradients.values()]).sum()
-        return dict.fromkeys(gradients, self._accumulate(holder, total.to(at_least_float32(holder.dtype))))
+        return dict.fromkeys(gradients, self._accumulate(holder, total.to(at_least_float32(holder.dtype)), group))
 
-    def _accumulate_by_unit(self, gradients: dict[Tensor, Tensor]) -> dict[Tensor, Tensor]:
+    def _accumulate_by_unit(self, gradients: dict[Tensor, Tensor], groups: dict[Tensor, Any]) -> dict[Tensor, Tensor]:
         squares = {p: gradient.to(at_least_float32(p.dtype)).square() for p, gradient in gradients.items()}
         for p in squares:
             if p.dim() > 1:
@@ -82,7 +88,7 @@ class AdaGradNorm(torch.optim.Optimizer):
         for bias, weight in self._weights_of_biases().items():
             if bias in squares and weight in squares:
                 squares[bias] += squares[weight].flatten()
-        return {p: self._accumulate(p, value) for p, value in squares.items()}
+        return {p: self._accumulate(p, value, groups[p]) for p, value in squares.items()}
 
     def _weights_of_biases(self) -> dict[Tensor, Tensor]:
         """Pair by length and order: an optimizer sees no layers, and the Trainer puts biases in a group apart."""
@@ -109,6 +115,9 @@ class AdaGradNorm(torch.optim.Optimizer):
             for key, p in zip(saved["params"], group["params"], strict=True):
                 if "sum" in state_dict["state"].get(key, {}):
                     self.state[p]["sum"] = state_dict["state"][key]["sum"].to(p.device, at_least_float32(p.dtype))
+                    # Releases up to 0.2.0 kept sums by unit even for a group that asked for one in all.
+                    if group["granularity"] == "global" and self.state[p]["sum"].dim():
+                        group["granularity"] = "unit"
 
 
 def _with_decay(p: Tensor, weight_decay: float) -> Tensor:

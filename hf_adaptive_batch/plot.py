@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 
 from .run_log import PlotError, RunLog
@@ -31,12 +32,17 @@ def plot_runs(runs: Sequence[RunLog], against_steps: bool, metric: str | None, o
             for name, run in zip(names, runs, strict=True)
         }
 
-    panels = [Panel("training loss", lines("loss")), *([Panel(metric, lines(metric))] if metric else [])]
+    # A logged loss is the mean since the log before, so it belongs halfway between the two.
+    losses: dict[str, Sequence[Sequence[float]]] = {
+        name: [((start + end) / 2, loss) for (start, _), (end, loss) in pairwise([(0, 0), *points])]
+        for name, points in lines("loss").items()
+    }
+    panels = [Panel("training loss", losses), *([Panel(metric, lines(metric))] if metric else [])]
     panels.append(Panel("batch size", lines("batch_size"), True, lines("smoothed_noise_scale")))
     draw(panels, "optimizer steps" if against_steps else "samples seen", output)
 
 
-def draw(panels: Sequence[Panel], x_label: str, output: Path) -> None:
+def draw(panels: Sequence[Panel], x_label: str, output: Path, title: str | None = None) -> None:
     try:
         from matplotlib import rc_context
         from matplotlib.figure import Figure
@@ -46,6 +52,8 @@ def draw(panels: Sequence[Panel], x_label: str, output: Path) -> None:
 
     with rc_context({"text.parse_math": False, "text.usetex": False}):  # a run's name is plain text
         figure = Figure(figsize=(3.8 * len(panels), 3.6), layout="constrained")
+        if title:
+            figure.suptitle(title, fontsize="medium")
         shares_x = not any(panel.x_label for panel in panels)
         for axes, panel in zip(figure.subplots(1, len(panels), sharex=shares_x, squeeze=False)[0], panels, strict=True):
             handles = []

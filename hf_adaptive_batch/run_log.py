@@ -56,23 +56,24 @@ def read_run(path: Path) -> RunLog:
     try:
         state = json.loads(file.read_bytes())
         rows = [row for row in state["log_history"] if _is_number(row["step"])]
-        last_step = max(row["step"] for row in rows)
         name = path.resolve().parent.name if path.name == _STATE_FILE else path.resolve().name
         counted = {row["step"]: row for row in rows if "samples_seen" in row}
-        if not counted:
+        callbacks = [each for each in (state.get("stateful_callbacks") or {}).values() if isinstance(each, dict)]
+        saved = next(filter(None, (each.get("attributes", {}).get("run_state") for each in callbacks)), None)
+        last_step = max([row["step"] for row in rows] + ([saved["cursor"]["step"]] if saved else []))
+        if not counted and not saved:
             size, mean_size = _stock_batch_size(state, file.parent)
             return RunLog(name, rows, [0, last_step], [0, last_step * mean_size], [(0, size), (last_step, size)])
         seen = {0: 0} | {step: float(row["samples_seen"]) for step, row in counted.items()}
         sizes = [(step, float(row["batch_size"])) for step, row in counted.items()]
         tests = []
-        for callback in (state.get("stateful_callbacks") or {}).values():
-            if isinstance(callback, dict) and (saved := callback.get("attributes", {}).get("run_state")):
-                seen |= {step: samples for step, samples, _ in saved["resizes"]}
-                seen[saved["cursor"]["step"]] = saved["cursor"]["samples_seen"] + saved.get("uncounted_samples", 0)
-                tests = [test for test in saved["history"] if _is_number(test["step"])]
-                changes = {0: saved["first_batch_size"]} | {step: size for step, _, size in saved["resizes"]}
-                sizes = [(step, size) for step, size in changes.items() if step < last_step]
-                sizes.append((last_step, sizes[-1][1]))
+        if saved:
+            seen |= {step: samples for step, samples, _ in saved["resizes"]}
+            seen[saved["cursor"]["step"]] = saved["cursor"]["samples_seen"] + saved.get("uncounted_samples", 0)
+            tests = [test for test in saved["history"] if _is_number(test["step"])]
+            changes = {0: saved["first_batch_size"]} | {step: size for step, _, size in saved["resizes"]}
+            sizes = [(step, size) for step, size in changes.items() if step < last_step]
+            sizes.append((last_step, sizes[-1][1]))
         return RunLog(name, rows, sorted(seen), [seen[step] for step in sorted(seen)], sizes, tests)
     except OSError as error:
         raise PlotError(f"cannot read {file}: {error.strerror}") from error

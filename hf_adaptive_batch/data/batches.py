@@ -1,13 +1,13 @@
 """The feed for a batch sampler of the user's own. Each of its batches is read and collated once, and whole."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from typing import Any
 
 from torch.utils.data import DataLoader
 
-from ..sizing.budget import ceil_div
+from ..sizing.budget import ceil_div, share_of_rest
 from ..utils.collectives import Processes
 from ..utils.rng import derive_seed, forked_rng
 from .collation import MicroBatch
@@ -25,16 +25,15 @@ class BatchSamplerFeed(Feed):
     def __init__(
         self,
         stock: DataLoader,
-        batch_sampler: Any,
+        orders: EpochBatches,
         planner: Planner,
         processes: Processes,
         seed: int,
-        batches_per_epoch: int,
         max_batch_size: int | None,
     ) -> None:
         super().__init__(stock, planner, processes, seed)
-        self._orders = EpochBatches(batch_sampler, batches_per_epoch, seed)
-        self._draws_lazily = inspect.isgeneratorfunction(type(batch_sampler).__iter__)
+        self._orders = orders
+        self._draws_lazily = inspect.isgeneratorfunction(type(orders.sampler).__iter__)
         self._max_batch_size = max_batch_size
         self._pass_size = planner.batching.device_batch_size * processes.count
         self._reader = WindowReader(stock.dataset, stock.collate_fn)
@@ -48,6 +47,9 @@ class BatchSamplerFeed(Feed):
         if order is not None and order.get("pass_size") != self._pass_size:
             raise different_order_error("with a batch sampler, the batch size and the processes must stay as they were")
         self._orders.open(order, cursor, self._processes)
+
+    def begin_epoch(self, sampler: Any, collator: Callable[[list[Any]], Any], length: int | None) -> None:
+        self._orders.sampler, self._reader.collator = sampler, collator
 
     def save_place(self) -> None:
         recipe = self._orders.recipe_at(self._state.cursor)
@@ -64,8 +66,12 @@ class BatchSamplerFeed(Feed):
             self._passes(epoch)
         self._go_to((epoch, index))
         sizes: list[int] = []
-        self._step, size, ends_stream = [], 0, False
-        while size < wanted.size and not ends_stream and index < self._passes(epoch):
+        target = wanted.size
+        if state.resized and not self.planner.pinning.steps_cross_epochs:
+            rest = (self._passes(epoch) - index) * self._pass_size
+            target = min(target, share_of_rest(rest, state.batch_size))
+        self._step, size, ends_epoch = [], 0, False
+        while size < target and not ends_epoch and index < self._passes(epoch):
             more = [len(batch) for batch in self._batches_at((epoch, index))]
             if self._step and state.resized and sum(sizes) + sum(more) > (self._max_batch_size or float("inf")):
                 break
@@ -75,10 +81,11 @@ class BatchSamplerFeed(Feed):
             if index == self._passes(epoch):
                 # The sampler may fall short of its length. The cursor still moves to the end of the epoch.
                 size += (state.epoch_length or index * self._pass_size) - index * self._pass_size
-                ends_stream, epoch, index = state.epoch_length is None, epoch + 1, 0
+                ends_epoch = state.epoch_length is None or not self.planner.pinning.steps_cross_epochs
+                epoch, index = epoch + 1, 0
         if not self._step:
             return None
-        return StepData(self.planner.cut(cursor, size, sizes), map(self._take, self._step), ends_stream)
+        return StepData(self.planner.cut(cursor, size, sizes), map(self._take, self._step), ends_epoch)
 
     def replan(self, plan: StepPlan) -> StepPlan:
         return self.planner.cut(plan.start, plan.size, plan.micro_batch_sizes)

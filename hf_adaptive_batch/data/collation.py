@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from itertools import islice
+from operator import length_hint
 from typing import Any
 
 from torch import Tensor
@@ -34,6 +35,24 @@ def sample_length(sample: Any) -> int:
     if isinstance(sample, Mapping):
         sample = next((sample[key] for key in _SEQUENCE_KEYS if key in sample), None)
     return len(sample) if isinstance(sample, list) or getattr(sample, "ndim", None) == 1 else 0
+
+
+def layout_of(batch: Sequence[Any]) -> dict[Any, Any]:
+    """For each field, the value or the shape that all samples share, as with one task to a batch. Otherwise None."""
+
+    def summary(value: Any) -> Any:
+        if hasattr(value, "shape"):
+            return tuple(value.shape) or value.item()
+        return value if isinstance(value, (str, int, float)) else length_hint(value)
+
+    samples = [sample if isinstance(sample, Mapping) else {None: sample} for sample in batch]
+    found = {key: {summary(sample.get(key)) for sample in samples} for key in samples[0]}
+    return {key: values.pop() if len(values) == 1 < len(batch) else None for key, values in found.items()}
+
+
+def are_laid_out_apart(first: dict[Any, Any], second: dict[Any, Any]) -> bool:
+    pairs = ((value, second.get(key)) for key, value in first.items())
+    return first.keys() != second.keys() or any(None not in pair and pair[0] != pair[1] for pair in pairs)
 
 
 def collate(samples: Sequence[Any], collator: Callable[[list[Any]], Any]) -> MicroBatch:

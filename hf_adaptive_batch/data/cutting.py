@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Literal
 
+from ..sizing.options import Pinning
+
 
 @dataclass(frozen=True)
 class Batching:
@@ -25,25 +27,28 @@ class CutRules:
     has_evidence: bool
     may_split: bool  # the collator and the loss may get a part of one of the user's batches
     may_merge: bool  # and several of them at once
+    may_regroup: bool  # and any samples of the step, in any order
     takes_any_size: bool  # a step need not be a whole number of the user's batches
     allows_small_filler: bool  # a process that is dealt nothing may run two samples in place of a full batch
 
 
-def cut_rules(batching: Batching, exact_sizes: bool, grouping: str | None, has_batch_norm: bool) -> CutRules:
+def cut_rules(batching: Batching, pinning: Pinning, grouping: str | None, has_batch_norm: bool) -> CutRules:
     """`grouping` is what the check of the loss has shown: "whole", "split", "free", or None for nothing yet."""
     could_split = not batching.drop_last and batching.order != "batch_sampler"
-    could_merge = batching.order == "trainer"
+    is_plain = batching.order == "trainer"
+    could_merge = is_plain or (batching.order == "stream" and not pinning.keeps_passes)
     has_evidence = grouping in ("split", "free")
     # Sizes that the user has named hold until there is evidence against them.
-    may_split = could_split and (grouping != "whole" if exact_sizes else has_evidence)
+    may_split = could_split and (grouping != "whole" if pinning.exact_sizes else has_evidence)
     return CutRules(
         could_split,
         could_merge,
         has_evidence,
         may_split,
         may_merge=could_merge and grouping == "free",
-        takes_any_size=may_split and (exact_sizes or grouping == "free"),
-        allows_small_filler=may_split or (could_split and has_batch_norm and batching.order == "trainer"),
+        may_regroup=is_plain and grouping == "free",
+        takes_any_size=may_split and (pinning.exact_sizes or (is_plain and grouping == "free")),
+        allows_small_filler=may_split or (could_split and has_batch_norm and is_plain),
     )
 
 

@@ -23,7 +23,7 @@ _WORKER_SETTINGS = (
 class StepData:
     plan: StepPlan
     micro_batches: Iterator[MicroBatch]
-    ends_stream: bool = False
+    ends_epoch: bool = False  # where the budget could not know: a stream's, or that of a data set that has shrunk
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,10 @@ class Feed:
 
     def open(self) -> None:
         """Make sure that the data can go on from the run's state."""
+        raise NotImplementedError
+
+    def begin_epoch(self, sampler: Any, collator: Callable[[list[Any]], Any], length: int | None) -> None:
+        """Take over what the user's loader holds once the callbacks have had their turn."""
         raise NotImplementedError
 
     def next_step(self) -> StepData | None:

@@ -1,6 +1,6 @@
 """The feed for a data set that is read by index, in the order of a sampler."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from typing import Any
 
@@ -21,7 +21,6 @@ class IndexedFeed(Feed):
         super().__init__(stock, planner, processes, seed)
         state = planner.state
         assert state.epoch_length is not None
-        self._epoch_length = state.epoch_length
         self._orders = EpochOrders(sampler, state.epoch_length, seed)
         self._reader = WindowReader(stock.dataset, stock.collate_fn)
         self._sampler = ResizingBatchSampler(planner.after, self._windows_of)
@@ -32,6 +31,12 @@ class IndexedFeed(Feed):
     def open(self) -> None:
         self._orders.open(self._state.order, self._state.cursor, self._processes)
 
+    def begin_epoch(self, sampler: Any, collator: Callable[[list[Any]], Any], length: int | None) -> None:
+        self._orders.sampler, self._reader.collator = sampler, collator
+        if not self.planner.pinning.steps_cross_epochs:
+            # The Trainer ends an epoch at its first length, even if the data has grown since.
+            self.planner.epoch_end = self._orders.epoch_length = min(length or 0, self._state.epoch_length or 0)
+
     def save_place(self) -> None:
         self._state.order = self._orders.recipe_at(self._state.cursor)
 
@@ -40,7 +45,7 @@ class IndexedFeed(Feed):
         if plan is None:
             return None
         self._orders.forget_before(plan.start.epoch - 1)
-        return StepData(plan, self._prefetched(plan))
+        return StepData(plan, self._prefetched(plan), self.planner.ends_epoch_early(plan))
 
     def replan(self, plan: StepPlan) -> StepPlan:
         return self.planner.cut(plan.start, plan.size)
@@ -51,7 +56,7 @@ class IndexedFeed(Feed):
 
     def following(self, plan: StepPlan, samples: int) -> MicroBatch | None:
         # After the epoch's last batch comes its first.
-        is_last = plan.start.offset + plan.size + samples > self._epoch_length
+        is_last = plan.start.offset + plan.size + samples > self._orders.epoch_length
         first = -plan.start.offset if is_last else plan.size
         if is_last and plan.start.offset < samples:
             return None
@@ -96,7 +101,7 @@ class IndexedFeed(Feed):
         in_flight = self._sampler.in_flight
         if in_flight and in_flight[0] == (plan, 0):
             return True
-        if self.planner.follows_stock and plan.start.offset == 0:
+        if plan.start.offset == 0 and (self.planner.follows_stock or not self.planner.pinning.steps_cross_epochs):
             return False
         self._sampler.go_to(plan)
         for _ in range(len(in_flight)):

@@ -5,7 +5,7 @@ import json
 import random
 import zlib
 from collections.abc import Sequence
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from transformers.trainer_pt_utils import LengthGroupedSampler
 
 from ..sizing.budget import Cursor
 from ..utils.collectives import Processes
+from ..utils.errors import unsupported
 from ..utils.rng import derive_seed, forked_rng, seeded_rng
 
 Order = NDArray[np.int64]
@@ -32,8 +33,8 @@ class EpochOrders:
     """Draws each epoch once, and keeps a recipe for drawing it again: the states of the generators that it used."""
 
     def __init__(self, sampler: Any, epoch_length: int, seed: int) -> None:
-        self._sampler = sampler
-        self._epoch_length = epoch_length
+        self.sampler = sampler
+        self.epoch_length = epoch_length
         self._seed = seed
         self._orders: dict[int, Order] = {}
         self._recipes: dict[int, dict[str, Any]] = {}
@@ -42,7 +43,7 @@ class EpochOrders:
         """
         Data set indices at `positions` after `start`, by epoch. An `ambient` draw uses the global generators, as stock.
         """
-        epochs, offsets = np.divmod(start.offset + np.asarray(positions), self._epoch_length)
+        epochs, offsets = np.divmod(start.offset + np.asarray(positions), self.epoch_length)
         # Every process draws every epoch, even one that it has no part in, so that their samplers stay in step.
         orders = [self._order(start.epoch + ahead, ambient) for ahead in range(int(epochs.max()) + 1)]
         parts = {start.epoch + ahead: order[offsets[epochs == ahead]] for ahead, order in enumerate(orders)}
@@ -50,7 +51,7 @@ class EpochOrders:
 
     def spread(self, epoch: int, batch_size: int, count: int, ambient: bool) -> list[list[int]]:
         """Up to `count` of the epoch's full batches, from its first to its last."""
-        order, batches = self._order(epoch, ambient), max(self._epoch_length // batch_size, 1)
+        order, batches = self._order(epoch, ambient), max(self.epoch_length // batch_size, 1)
         starts = np.unique(np.linspace(0, batches - 1, count).round().astype(int)) * batch_size
         return [order[start : start + batch_size].tolist() for start in starts]
 
@@ -80,8 +81,8 @@ class EpochOrders:
         """Draw a checkpoint's epoch again. That also leaves a sampler's own generator where it was."""
         try:
             epoch, checksum, generators = recipe["epoch"], recipe["checksum"], recipe["generators"]
-            if recipe["group_size"] is not None and isinstance(self._sampler, LengthGroupedSampler):
-                self._sampler.batch_size = recipe["group_size"]
+            if recipe["group_size"] is not None and isinstance(self.sampler, LengthGroupedSampler):
+                self.sampler.batch_size = recipe["group_size"]
             # A sampler with a generator of its own making gets there only by way of the earlier epochs.
             for _ in range(epoch + 1):
                 self._orders.pop(epoch, None)
@@ -119,18 +120,18 @@ class EpochOrders:
             "checksum": zlib.crc32(order.tobytes()),
             "generators": {name: _encode(state) for name, state in before.items() if state != after[name]},
             # A length-grouped order depends on the batch size that the sampler was built for.
-            "group_size": self._sampler.batch_size if isinstance(self._sampler, LengthGroupedSampler) else None,
+            "group_size": self.sampler.batch_size if isinstance(self.sampler, LengthGroupedSampler) else None,
         }
 
     def _read_sampler(self) -> Order:
-        order = np.fromiter(self._sampler, dtype=np.int64)
-        if len(order) < self._epoch_length:
-            raise ValueError(f"The sampler gave {len(order)} indices, but its length promises {self._epoch_length}.")
+        order = np.fromiter(self.sampler, dtype=np.int64)
+        if len(order) < self.epoch_length:
+            raise ValueError(f"The sampler gave {len(order)} indices, but its length promises {self.epoch_length}.")
         return order
 
     @property
     def _samplers(self) -> dict[str, Any]:
-        return {"sampler": self._sampler}
+        return {"sampler": self.sampler}
 
     def _generators(self) -> dict[str, bytes]:
         states = {
@@ -159,8 +160,10 @@ class EpochOrders:
 class EpochBatches(EpochOrders):
     """For a batch sampler, of which at most `epoch_length` batches count. In an order, -1 ends each batch."""
 
-    def __init__(self, sampler: Any, epoch_length: int, seed: int) -> None:
+    def __init__(self, sampler: Any, epoch_length: int, seed: int, shared_by: Processes | None) -> None:
+        """With `shared_by`, the sampler gives each of those processes only its own share."""
         super().__init__(sampler, epoch_length, seed)
+        self._shared_by = shared_by
         self._split: tuple[Order | None, list[Order]] = (None, [])
 
     def batches(self, epoch: int, ambient: bool) -> list[Order]:
@@ -170,12 +173,23 @@ class EpochBatches(EpochOrders):
         return self._split[1]
 
     def _read_sampler(self) -> Order:
-        batches = (chain(batch, [-1]) for batch in islice(self._sampler, self._epoch_length) if len(batch))
+        processes = self._shared_by
+        own = islice(self.sampler, self.epoch_length // (processes.count if processes else 1))
+        batches = [[*batch, -1] for batch in own if len(batch)]
+        if processes and processes.count > 1:
+            shares = processes.gather(batches)
+            first, *others = ({*chain.from_iterable(share)} - {-1} for share in shares)
+            if any(len(first & other) > 0.9 * len(first) for other in others):
+                raise unsupported(
+                    "a data loader that gives every process the same samples",
+                    "Return `self.accelerator.prepare(loader)`",
+                )
+            batches = [batch for turn in zip_longest(*shares, fillvalue=[]) for batch in turn]
         return np.fromiter(chain.from_iterable(batches), dtype=np.int64)
 
     @property
     def _samplers(self) -> dict[str, Any]:
-        return {"sampler": self._sampler, "inner sampler": getattr(self._sampler, "sampler", None)}
+        return {"sampler": self.sampler, "inner sampler": getattr(self.sampler, "sampler", None)}
 
 
 def _encode(state: bytes) -> str:

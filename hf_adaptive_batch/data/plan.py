@@ -1,7 +1,7 @@
 """How a step's samples are cut into micro-batches and dealt to the processes."""
 
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 from typing import Literal, Protocol
@@ -83,20 +83,28 @@ class Planner:
     """
 
     def __init__(
-        self, batching: Batching, strategy: Strategy, estimation: Estimation | None, has_batch_norm: bool
+        self,
+        batching: Batching,
+        strategy: Strategy,
+        estimation: Estimation | None,
+        has_batch_norm: bool,
+        can_redo_together: bool,
     ) -> None:
         self.batching = batching
         self._strategy = strategy
         self._options = options = strategy.options
         self._budget = strategy.budget
         self.state = state = strategy.state
-        self.exact_sizes = options.pinning.exact_sizes
+        self.pinning = options.pinning
+        self.epoch_end = state.epoch_length  # less where the data set has shrunk
         self._estimation = estimation
         self._has_batch_norm = has_batch_norm
+        # Under DDP, any pass can be redone but the last, which synchronises. That one keeps a size that has fitted.
+        self.guards_merged_passes = can_redo_together and not self.pinning.keeps_passes
         setup = [batching.device_batch_size, batching.processes, options.max_micro_batch_size or 0]
         if state.micro_batch_limit_setup != setup:
             state.micro_batch_limit, state.micro_batch_limit_setup = options.max_micro_batch_size, setup
-        if batching.processes > 1 and options.max_micro_batch_size is None:
+        if batching.processes > 1 and options.max_micro_batch_size is None and not self.guards_merged_passes:
             state.micro_batch_limit = None  # only what has been shown to fit, whatever an older checkpoint says
 
     @property
@@ -125,7 +133,7 @@ class Planner:
 
     @property
     def rules(self) -> CutRules:
-        return cut_rules(self.batching, self.exact_sizes, self.state.grouping, self._has_batch_norm)
+        return cut_rules(self.batching, self.pinning, self.state.grouping, self._has_batch_norm)
 
     @property
     def required_multiple(self) -> int:
@@ -139,31 +147,40 @@ class Planner:
     def cap_multiple(self) -> int:
         """What a cap that the user has named is rounded down to. The check of the loss may be still to come."""
         is_unchecked = self.state.grouping is None and self.state.grouping_checked_at is None
-        return 1 if is_unchecked and self.rules.could_merge and self.rules.could_split else self.required_multiple
+        return (
+            1
+            if is_unchecked and self.batching.order == "trainer" and self.rules.could_split
+            else self.required_multiple
+        )
 
     @property
     def preferred_multiple(self) -> int:
         """What a new batch size is rounded to."""
-        if self.exact_sizes:
+        if self.pinning.exact_sizes:
             return self.required_multiple
         return self.batching.device_batch_size * self.batching.processes
 
     def at(self, cursor: Cursor) -> StepPlan | None:
-        size = self._budget.step_size(cursor, self.state.batch_size, self.state.resized)
+        size = self._budget.step_size(cursor, self.state.batch_size, self.state.resized, self.epoch_end)
         if size and self.batching.order in ("trainer", "sampler") and self.ends_on_a_whole_batch(cursor, size):
             size = self._whole_batches_in(cursor, size)
         return self.cut(cursor, size) if size else None
 
     def after(self, plan: StepPlan) -> StepPlan | None:
         """The next step to prefetch."""
-        budget = self._budget
-        cursor = budget.advance(plan.start, plan.size)
-        if not self.follows_stock or budget.epoch_length is None:
+        cursor = self._budget.advance(plan.start, plan.size, self.ends_epoch_early(plan))
+        if cursor.offset == 0 and (self.follows_stock or not self.pinning.steps_cross_epochs):
+            return None  # callbacks may yet change the next epoch
+        if not self.follows_stock or self.epoch_end is None:
             return self.at(cursor)
-        # The stock loader reads on to the epoch's end, whatever the budget, and no further. Both show in its draws.
-        if cursor.offset == 0:
-            return None
-        return self.at(cursor) or self.cut(cursor, min(budget.first_batch_size, budget.epoch_length - cursor.offset))
+        # The stock loader reads on to the epoch's end, whatever the budget, which shows in its random draws.
+        return self.at(cursor) or self.cut(cursor, min(self.state.first_batch_size, self.epoch_end - cursor.offset))
+
+    def is_merged(self, plan: StepPlan) -> bool:
+        return max(plan.micro_batch_sizes) > self.batching.device_batch_size and not plan.has_whole_batches
+
+    def ends_epoch_early(self, plan: StepPlan) -> bool:
+        return plan.start.offset + plan.size == self.epoch_end != self.state.epoch_length
 
     def ends_on_a_whole_batch(self, cursor: Cursor, size: int) -> bool:
         ends_on_named_sample = cursor.samples_seen + size == self._options.max_samples and not self.batching.drop_last
@@ -185,18 +202,31 @@ class Planner:
             yield count
             offset, size = (offset + count) % length if length else offset + count, size - count
 
-    def cut(self, cursor: Cursor, size: int, batches: Sequence[int] | None = None) -> StepPlan:
-        """`batches` are the sizes of the user's own batches in the step, where only the feed knows them."""
+    def cut(
+        self, cursor: Cursor, size: int, batches: Sequence[int] | None = None, breaks: Container[int] = ()
+    ) -> StepPlan:
+        """
+        `batches` are the sizes of the user's own batches in the step, where only the feed knows them. Those at the
+        indices `breaks` are never merged with the one before.
+        """
         state, batching, limit = self.state, self.batching, self.micro_batch_limit
         if not state.resized:
             limit = min(limit, batching.device_batch_size)
         is_stock = self.follows_stock and limit == batching.device_batch_size
         rules = self.rules
-        sorts = rules.may_merge and state.resized and bool(state.lengths_vary)
+        sorts = rules.may_regroup and state.resized and bool(state.lengths_vary)
         own = tuple(self._own_batches(cursor, size) if batches is None else batches)
         sizes = own
-        if rules.may_merge and not is_stock:
-            sizes = self._merged(size, limit, sorts)
+        tail = (batching.device_batch_size,) * batching.processes if self.guards_merged_passes else ()
+        if tail and size <= 2 * sum(tail):
+            limit = min(limit, batching.device_batch_size)
+        tail = tail if limit > batching.device_batch_size else ()
+        if rules.may_regroup and not is_stock:
+            sizes = self._followed_by(tail, self._regrouped(size - sum(tail), limit, sorts))
+        elif rules.may_merge and limit > batching.device_batch_size:
+            head = own[: len(own) - len(tail)]
+            joined = self._joined(head, limit, breaks)
+            sizes = own if joined == head else self._followed_by(own[len(head) :], joined)
         elif limit < batching.device_batch_size and batching.order != "batch_sampler":
             sizes = tuple(part for batch in own for part in _evenly(batch, ceil_div(batch, limit)))
         has_parts = rules.takes_any_size and (rules.has_evidence or set(own) != {batching.device_batch_size})
@@ -213,7 +243,22 @@ class Planner:
         )
         return self._with_test(plan)
 
-    def _merged(self, size: int, limit: int, sorts: bool) -> tuple[int, ...]:
+    def _followed_by(self, tail: tuple[int, ...], sizes: tuple[int, ...]) -> tuple[int, ...]:
+        """`tail` is the last pass of each process."""
+        return (*sizes, *[0] * (-len(sizes) % self.batching.processes), *tail) if tail else sizes
+
+    def _joined(self, batches: Sequence[int], limit: int, breaks: Container[int]) -> tuple[int, ...]:
+        """Neighbouring batches, joined into passes of about equal size."""
+        processes, per_pass = self.batching.processes, limit // self.batching.device_batch_size
+        passes = max(ceil_div(ceil_div(len(batches), processes), per_pass), 1) * processes
+        width, groups = ceil_div(len(batches), passes), list[list[int]]()
+        for index, batch in enumerate(batches):
+            if not groups or index in breaks or len(groups[-1]) == width:
+                groups.append([])
+            groups[-1].append(batch)
+        return tuple(map(sum, groups))
+
+    def _regrouped(self, size: int, limit: int, sorts: bool) -> tuple[int, ...]:
         device_batch, processes = self.batching.device_batch_size, self.batching.processes
         if sorts and self._options.max_micro_batch_size is None:
             limit = min(limit, max(device_batch, ceil_div(ceil_div(size, processes), _SORTED_MICRO_BATCHES)))
@@ -227,7 +272,7 @@ class Planner:
     def _granule(self, size: int, limit: int) -> int:
         """Micro-batches are multiples of the device batch where they can be, which also suits a GPU's kernels."""
         device_batch = self.batching.device_batch_size
-        is_exact = self.exact_sizes and not self.batching.drop_last
+        is_exact = self.pinning.exact_sizes and not self.batching.drop_last
         return 1 if is_exact or size % device_batch or limit < device_batch else device_batch
 
     def _with_test(self, plan: StepPlan) -> StepPlan:
@@ -256,7 +301,7 @@ class Planner:
             # Two samples to a micro-batch where possible, which is the least that BatchNorm takes.
             count = max(min(_MEASURED_MICRO_BATCHES, plan.samples // 2), min(max(plan.processes, 2), plan.samples))
             sizes = _evenly(plan.samples, count)
-        shuffles = self.batching.follows_length and self.state.grouping == "free"
+        shuffles = self.batching.follows_length and self.rules.may_regroup
         if sizes is plan.micro_batch_sizes and not shuffles:
             return replace(plan, arrangement="given")
         arrangement: Literal["given", "shuffled"] = "shuffled" if shuffles else "given"

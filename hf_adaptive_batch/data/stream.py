@@ -4,15 +4,16 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
 import torch
 from torch.utils.data import DataLoader
 
+from ..sizing.budget import ceil_div, share_of_rest
 from ..utils.collectives import Processes
 from ..utils.rng import derive_seed, forked_rng, seeded_rng
-from .collation import MicroBatch, collate, collate_window, unshared
+from .collation import MicroBatch, are_laid_out_apart, collate, collate_window, layout_of, unshared
 from .feed import Feed, RawBatches, StepData
 from .order import different_order_error
 from .packing import pack, unpack
@@ -74,6 +75,9 @@ class StreamFeed(Feed):
                 f"a stream's order depends on `dataloader_num_workers`, which was {saved.get('workers')}"
             )
 
+    def begin_epoch(self, sampler: Any, collator: Callable[[list[Any]], Any], length: int | None) -> None:
+        self._collator = self._chunk_collator.collator = collator
+
     def save_place(self) -> None:
         self._state.order = self._place
 
@@ -86,18 +90,20 @@ class StreamFeed(Feed):
         if plan is None:
             return None
         self._step = []
-        self._step, ends_stream = self._processes.from_main(self._read(plan) if self._is_reader else ([], False))
+        self._step, ends_epoch = self._processes.from_main(self._read(plan) if self._is_reader else ([], False))
         if not self._step:
             return None
         plan = self.replan(plan)
         if not plan.is_stock:
-            return StepData(plan, self.refetch(plan), ends_stream)
+            return StepData(plan, self.refetch(plan), ends_epoch)
         micro_batches = [chunk.collated or collate(unshared(chunk.samples), self._collator) for chunk in self._step]
-        return StepData(plan, iter(micro_batches), ends_stream)
+        return StepData(plan, iter(micro_batches), ends_epoch)
 
     def replan(self, plan: StepPlan) -> StepPlan:
         sizes = [len(chunk.samples) for chunk in self._step]
-        return self.planner.cut(plan.start, sum(sizes), sizes)
+        layouts = [layout_of(chunk.samples) for chunk in self._step] if self.planner.rules.may_merge else []
+        breaks = {index for index, pair in enumerate(pairwise(layouts), 1) if are_laid_out_apart(*pair)}
+        return self.planner.cut(plan.start, sum(sizes), sizes, breaks)
 
     def refetch(self, plan: StepPlan) -> Iterator[MicroBatch]:
         step = [sample for chunk in self._step for sample in chunk.samples]
@@ -125,8 +131,7 @@ class StreamFeed(Feed):
             chunks = [*self._step, *self._buffer]
         elif self._is_reader:
             self._enter_epoch()
-            assert self._iterator is not None
-            self._buffer.extend(islice(self._iterator, max(min(count, _MOST_READ_AHEAD) - len(self._buffer), 0)))
+            self._read_ahead(min(count, _MOST_READ_AHEAD))
             chunks = list(islice(self._buffer, count))
         return RawBatches([chunk.samples for chunk in self._processes.from_main(chunks)], self._collator)
 
@@ -139,6 +144,11 @@ class StreamFeed(Feed):
         self._enter_epoch()
         planner, length = self.planner, self._state.epoch_length
         samples = plan.size if length is None else min(plan.size, length - plan.start.offset)
+        if self._state.resized and not planner.pinning.steps_cross_epochs:
+            # Look far enough ahead to see whether the stream ends in a tiny step.
+            self._read_ahead(ceil_div(2 * self._state.batch_size, self._state.first_device_batch_size))
+            rest = sum(len(chunk.samples) for chunk in self._buffer)
+            samples = min(samples, share_of_rest(rest, self._state.batch_size))
         most_chunks = planner.batching.accumulation_steps if planner.follows_stock else plan.size
         return self._take(samples, most_chunks, planner.ends_on_a_whole_batch(plan.start, plan.size)), not self._fill()
 
@@ -174,9 +184,11 @@ class StreamFeed(Feed):
             samples -= len(chunk.samples)
         return chunks
 
+    def _read_ahead(self, chunks: int) -> None:
+        assert self._iterator is not None
+        self._buffer.extend(islice(self._iterator, max(chunks - len(self._buffer), 0)))
+
     def _fill(self) -> bool:
         """Have a chunk at hand. False at the stream's end."""
-        assert self._iterator is not None
-        if not self._buffer and (chunk := next(self._iterator, None)):
-            self._buffer.append(chunk)
+        self._read_ahead(1)
         return bool(self._buffer)

@@ -33,6 +33,11 @@ class Objective(Protocol):
     def isolated(self) -> AbstractContextManager[None]:
         """Within this, calls of `loss` leave no trace in the run: not in buffers, random state or metrics."""
 
+    def has_batch_figure(self) -> bool:
+        """Whether the loss has been shown to be no sum over its samples."""
+
+    def runs_compiled_code(self, micro_batch: MicroBatch) -> bool: ...
+
     def steady(self, micro_batch: MicroBatch) -> AbstractContextManager[None]:
         """Within this, dropout is off and BatchNorm is frozen, so that two passes can be compared."""
 
@@ -82,7 +87,9 @@ class Estimator:
         rows = (self.objective.row_fractions(micro_batch.inputs) > 0).nonzero().flatten()[:CHECKED_ROWS].tolist()
         per_row = num_items_per_row(micro_batch)
         num_items = None if per_row is None else per_row * len(rows)
-        return MicroBatch(take_rows(micro_batch.inputs, rows), len(rows), num_items, micro_batch.weight or 1.0)
+        # Each keeps the weight that it has in the batch, at which the fp16 loss scale does not overflow.
+        weight = (micro_batch.weight or 1.0) * len(rows) / micro_batch.samples
+        return MicroBatch(take_rows(micro_batch.inputs, rows), len(rows), num_items, weight)
 
 
 def require_row_per_sample(micro_batch: MicroBatch) -> None:

@@ -1,4 +1,4 @@
-"""BatchNorm couples the samples of a batch. These contexts uncouple them."""
+"""BatchNorm couples the samples of a batch, and dropout makes two passes differ. These contexts turn that off."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -16,6 +16,17 @@ def has_batch_norm(model: nn.Module) -> bool:
     return any(
         isinstance(layer, BatchNorm) and (layer.training or layer.running_mean is None) for layer in model.modules()
     )
+
+
+@contextmanager
+def without_dropout(model: nn.Module) -> Iterator[None]:
+    """Set its rates to zero, which leaves every module in the mode that it is in."""
+    with ExitStack() as stack:
+        for module in model.modules():
+            prefix = "drop" if "Dropout" in type(module).__name__ else ""
+            rates = [name for name, value in vars(module).items() if "drop" in prefix + name and type(value) is float]
+            stack.enter_context(patched(module, **dict.fromkeys(rates, 0.0)))
+        yield
 
 
 @contextmanager

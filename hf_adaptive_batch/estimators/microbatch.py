@@ -12,10 +12,11 @@ from torch.distributed.tensor import DTensor
 
 from ..data.collation import MicroBatch
 from ..sizing.rules import Statistics
-from ..utils.errors import CannotMeasure
+from ..utils.errors import OUT_OF_MEMORY, CannotMeasure
+from ..utils.memory import has_room
 from ..utils.tensors import row_dots, squared_norm, total
-from .base import Estimator, ignore_loss
-from .gradients import Gradient, keep, reduced_gradient, trainable_parameters, training_gradient
+from .base import Estimator, Objective, ignore_loss
+from .gradients import Gradient, gradient_bytes, keep, reduced_gradient, trainable_parameters, training_gradient
 from .sums import GradientSums
 
 
@@ -24,27 +25,47 @@ class MicrobatchEstimator(Estimator):
 
     name = "microbatch"
 
+    def __init__(self, objective: Objective, watches_training: bool = True) -> None:
+        super().__init__(objective, watches_training)
+        self._in_parts: set[str] = set()  # parameters whose gradient has to be added up before it is measured
+
     @contextmanager
     def watch(self, micro_batch: MicroBatch, sums: GradientSums) -> Iterator[Callable[[Tensor], None]]:
         squared_norms: dict[str, Tensor] = {}
+        held: Gradient = {}
+        repeated: set[str] = set()
+        size = gradient_bytes(self.objective.model) if self._in_parts else None
+        if size and not has_room(size + size):
+            sums.failure = OUT_OF_MEMORY
 
-        # A parameter's hook sees this pass's whole gradient, before it is accumulated, reduced or sharded.
+        def measure(name: str, gradient: Tensor) -> None:
+            squared_norms[name] = squared_norm(gradient)
+            if sums.needs_coordinates:
+                sums.add_squares(name, gradient.to_dense().unsqueeze(0), micro_batch.samples)
+
+        # A parameter's hook sees this pass's gradient before it is accumulated, reduced or sharded.
         def record(name: str, gradient: Tensor | None) -> None:
             if gradient is None or sums.failure is not None:
                 return
             with sums.noting_failure():
-                if name in squared_norms:
-                    raise CannotMeasure(
-                        f"`{name}` gets its gradient in parts, as a weight that is reused under reentrant "
-                        "checkpointing does (pass use_reentrant=False)"
-                    )
-                squared_norms[name] = squared_norm(gradient)
-                if sums.needs_coordinates:
-                    sums.add_squares(name, gradient.to_dense().unsqueeze(0), micro_batch.samples)
+                if name in self._in_parts:
+                    held[name] = held[name] + gradient if name in held else gradient.clone()
+                elif name in squared_norms:
+                    repeated.add(name)
+                else:
+                    measure(name, gradient)
 
         with _gradient_hooks(self.objective.model, record):
             yield ignore_loss
         with sums.noting_failure():
+            if repeated:
+                self._in_parts |= repeated
+                raise CannotMeasure(
+                    f"`{min(repeated)}` gets its gradient in parts, as under a cached loss, or as a weight that is "
+                    "reused under reentrant checkpointing does (pass use_reentrant=False)"
+                )
+            for name, gradient in held.items():
+                measure(name, gradient)
             sums.add_norms(self._total(squared_norms.values()), micro_batch.samples)
 
     def measure(self, micro_batch: MicroBatch, sums: GradientSums) -> None:

@@ -1,7 +1,7 @@
 """The run's extent, and the one cursor that moves through it. Plain numbers, no Trainer."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 
@@ -14,6 +14,16 @@ def round_up(size: int, multiple: int) -> int:
     return ceil_div(size, multiple) * multiple
 
 
+def _steps_by_epoch(samples: int, epoch_length: int | None, batch_size: int) -> int:
+    epochs, rest = divmod(samples, epoch_length) if epoch_length else (0, samples)
+    return epochs * ceil_div(epoch_length or 0, batch_size) + ceil_div(rest, batch_size)
+
+
+def share_of_rest(rest: int, batch_size: int) -> int:
+    """The next step's part of the samples that are left. A tiny last step would be a noisy one."""
+    return ceil_div(rest, 2) if batch_size < rest < 1.5 * batch_size else min(batch_size, rest)
+
+
 @dataclass(frozen=True)
 class Cursor:
     """Where the next step starts."""
@@ -22,6 +32,7 @@ class Cursor:
     samples_seen: int = 0
     epoch: int = 0
     offset: int = 0  # samples taken from this epoch's order
+    stock_step: int = 0  # the steps that the stock run has finished at this place
 
 
 @dataclass(frozen=True)
@@ -38,17 +49,17 @@ class Budget:
     max_samples: int | None = None
     max_steps: int | None = None
     counts_first_batches: bool = False  # `steps_as_samples`: positions fall exactly where the stock run's steps end
+    steps_cross_epochs: bool = True
 
-    @classmethod
-    def of_first_batches(
-        cls, first_batch_size: int, epoch_length: int | None, steps: int, max_samples: int | None
-    ) -> "Budget":
-        """The samples that the stock run sees in `steps`."""
-        samples = steps * first_batch_size
-        if epoch_length is not None:
-            epochs, rest = divmod(steps, ceil_div(epoch_length, first_batch_size))
-            samples = epochs * epoch_length + rest * first_batch_size
-        return cls(first_batch_size, epoch_length, None, min(samples, max_samples or samples), None, True)
+    def with_max_steps_in_samples(self) -> "Budget":
+        """Those that the stock run sees in so many steps."""
+        if self.max_steps is None:
+            return self
+        samples = self.max_steps * self.first_batch_size
+        if self.epoch_length is not None:
+            epochs, rest = divmod(self.max_steps, ceil_div(self.epoch_length, self.first_batch_size))
+            samples = epochs * self.epoch_length + rest * self.first_batch_size
+        return replace(self, max_samples=min(samples, self.max_samples or samples), max_steps=None)
 
     @cached_property
     def samples(self) -> int | None:
@@ -72,16 +83,19 @@ class Budget:
         return min(steps for steps in (by_samples, self.max_steps) if steps is not None)
 
     def stock_steps_for(self, samples: int) -> int:
-        if self.epoch_length is None:
-            return ceil_div(samples, self.first_batch_size)
-        epochs, rest = divmod(samples, self.epoch_length)
-        return epochs * ceil_div(self.epoch_length, self.first_batch_size) + ceil_div(rest, self.first_batch_size)
+        return _steps_by_epoch(samples, self.epoch_length, self.first_batch_size)
+
+    def _steps_for(self, samples: int, offset: int, batch_size: int) -> int:
+        if self.steps_cross_epochs or self.epoch_length is None or samples <= 0:
+            return ceil_div(samples, batch_size)
+        in_epoch = min(samples, self.epoch_length - offset)
+        return ceil_div(in_epoch, batch_size) + _steps_by_epoch(samples - in_epoch, self.epoch_length, batch_size)
 
     def steps_left(self, cursor: Cursor, batch_size: int, resized: bool) -> int:
         """Steps to the end of the run, if the batch size stays as it is."""
         limits = [] if self.max_steps is None else [self.max_steps - cursor.step]
         if self.samples is not None and resized:
-            limits.append(ceil_div(self.samples - cursor.samples_seen, batch_size))
+            limits.append(self._steps_for(self.samples - cursor.samples_seen, cursor.offset, batch_size))
         elif self.max_samples is not None:
             rest = self.stock_steps_for(self.max_samples) - self.stock_steps_for(cursor.samples_seen)
             limits.append(max(rest, 1 if cursor.samples_seen < self.max_samples else 0))
@@ -89,28 +103,28 @@ class Budget:
             limits.append(self.stock_steps - cursor.step)
         return max(min(limits), 0)
 
-    def step_size(self, cursor: Cursor, batch_size: int, resized: bool) -> int:
-        """Samples in the step that starts at `cursor`; 0 once the budget is spent."""
+    def step_size(self, cursor: Cursor, batch_size: int, resized: bool, epoch_end: int | None) -> int:
+        """Samples in the step that starts at `cursor`, in an epoch of `epoch_end`; 0 once the budget is spent."""
         if not self.steps_left(cursor, batch_size, resized):
             return 0
-        if not resized:
-            in_epoch = batch_size if self.epoch_length is None else self.epoch_length - cursor.offset
-            in_budget = batch_size if self.max_samples is None else self.max_samples - cursor.samples_seen
-            return min(batch_size, in_epoch, in_budget)
-        if self.samples is None:
-            return batch_size
-        rest = self.samples - cursor.samples_seen
-        if batch_size < rest < 1.5 * batch_size:
-            return ceil_div(rest, 2)  # a tiny last step would be a noisy one
-        return min(batch_size, rest)
+        samples = self.samples if resized else self.max_samples
+        rests = [] if samples is None else [samples - cursor.samples_seen]
+        if epoch_end is not None and not (resized and self.steps_cross_epochs):
+            rests.append(max(epoch_end - cursor.offset, 0))
+        return share_of_rest(min(rests), batch_size) if resized and rests else min([batch_size, *rests])
 
-    def advance(self, cursor: Cursor, size: int, ends_stream: bool = False) -> Cursor:
-        epochs, offset = 0, cursor.offset + size
-        if ends_stream:
-            epochs, offset = 1, 0
-        elif self.epoch_length is not None:
-            epochs, offset = divmod(offset, self.epoch_length)
-        return Cursor(cursor.step + 1, cursor.samples_seen + size, cursor.epoch + epochs, offset)
+    def advance(self, cursor: Cursor, size: int, ends_epoch: bool = False) -> Cursor:
+        """`ends_epoch` is for one whose end was not known ahead: a stream's, or that of a data set that has shrunk."""
+        first, length, seen = self.first_batch_size, self.epoch_length, cursor.samples_seen + size
+        if ends_epoch:
+            length = max(cursor.offset + size, 1)
+        epochs, offset = divmod(cursor.offset + size, length) if length else (0, cursor.offset + size)
+        stock_step = (
+            cursor.stock_step + epochs * ceil_div(length or 0, first) + offset // first - cursor.offset // first
+        )
+        if self.samples is not None and seen >= self.samples:
+            stock_step = max(stock_step, self.stock_steps)
+        return Cursor(cursor.step + 1, seen, cursor.epoch + epochs, offset, stock_step)
 
     def position(self, cursor: Cursor, resized: bool) -> float:
         """The step of the stock run that has spent the same part of the budget."""

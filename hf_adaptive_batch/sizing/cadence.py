@@ -29,9 +29,10 @@ class Cadence:
         """Whether the event falls on `step`, counted from 1, which moves between the two stock positions."""
         if step == 1 and self.includes_first_step:
             return True
-        if self.follows_budget:
-            return position_after // self.interval > position_before // self.interval
-        return step % self.interval == 0
+        return self.passes_a_mark(position_before, position_after) if self.follows_budget else step % self.interval == 0
+
+    def passes_a_mark(self, position_before: float, position_after: float) -> bool:
+        return position_after // self.interval > position_before // self.interval
 
     def is_test_due(
         self, step: int, positions: tuple[float, float], samples_seen: int, sizes: tuple[int, int], cost: int

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
-from .parsing import choice, flag, is_off, is_unset, positive_number, whole_number
+from .parsing import choice, flag, is_flag_value, is_off, is_on, is_unset, positive_number, whole_number
 from .rules import CoordinatewiseTest, InnerProductTest, NormTest, Rule
 from .schedule import parse_schedule
 
@@ -21,7 +21,15 @@ _SCHEDULE = (parse_schedule, dict | str | None)
 
 
 def _noise_cap(name: str, value: Any) -> float | bool:
-    return False if is_off(value) else positive_number(name, value)
+    if is_off(value) or is_on(value):
+        return is_on(value)
+    return positive_number(name, value, advice=f"Use {name}=True for the default cap, and {name}=False for none")
+
+
+def _steps_as_samples(name: str, value: Any) -> bool | str:
+    if is_flag_value(str(value)):
+        return flag(name, value)
+    return choice(name, value, ("false", "true", "all"))
 
 
 def _lr_scaling(name: str, value: Any) -> str:
@@ -30,7 +38,10 @@ def _lr_scaling(name: str, value: Any) -> str:
 
 
 def _option(kind: tuple[Callable[[str, Any], Any], Any], description: str, default: Any = None) -> Any:
-    return field(default=default, metadata={"parse": kind[0], "type": kind[1], "help": description})
+    argparse = {"nargs": "?", "const": True} if default is False else {}  # such a flag needs no value
+    return field(
+        default=default, metadata={"parse": kind[0], "type": kind[1], "help": description, "argparse": argparse}
+    )
 
 
 @dataclass(frozen=True)
@@ -39,15 +50,18 @@ class Options:
     theta: float | None = _option(_NUMBER, "Constant of the inner product test.")
     nu: float | None = _option(_NUMBER, "With theta: constant of the augmented inner product test.")
     coordinatewise: bool = _option(_FLAG, "With eta: run the norm test on each coordinate.", False)
-    noise_cap: float | None = _option(
-        (_noise_cap, float | str | None), "Grow to at most this multiple of the measured noise scale, or 'off'."
+    noise_cap: float | bool | None = _option(
+        (_noise_cap, float | str | None),
+        "A multiple of the noise scale to stay below; 'true' for the default, or 'off'.",
     )
     max_batch_size: int | None = _option(_COUNT, "Cap on the global batch, in samples per optimizer step.")
     max_micro_batch_size: int | None = _option(_COUNT, "Most samples in one forward pass on one device.")
     test_every: int | None = _option(_COUNT, "Optimizer steps between tests.")
     max_samples: int | None = _option(_COUNT, "The run's budget in samples, in place of num_train_epochs.")
-    steps_as_samples: bool = _option(
-        _FLAG, "Count max_steps, logging_steps, eval_steps and save_steps in first batches.", False
+    steps_as_samples: bool | str = _option(
+        (_steps_as_samples, str),
+        "Count max_steps and the intervals in first batches; with 'all', global_step too.",
+        False,
     )
     estimator: str = _option(_ESTIMATOR, "auto, func, layerwise or microbatch.", "auto")
     lr_scaling: str = _option((_lr_scaling, str), "How the optimizer follows: auto, none, sqrt or linear.", "auto")
@@ -83,6 +97,9 @@ class Options:
         return Pinning(
             exact_sizes=is_pinned or self.schedule is not None,
             summed_loss_grows=is_pinned,
+            steps_cross_epochs=is_pinned,
+            counts_optimizer_steps=is_pinned,
+            keeps_passes=is_pinned,
             keeps_estimator=is_pinned or self.estimator != "auto",
         )
 
@@ -96,7 +113,10 @@ class Pinning:
 
     exact_sizes: bool = False  # otherwise sizes are multiples of the device batch
     summed_loss_grows: bool = False  # otherwise it keeps the scale of the first batch
-    keeps_estimator: bool = False  # `func` stands in for `layerwise`, and `microbatch` may split a stock step
+    steps_cross_epochs: bool = False  # otherwise an epoch ends with a step, as in the stock run
+    counts_optimizer_steps: bool = False  # in the Trainer's intervals, and in libraries' callbacks and optimizers
+    keeps_passes: bool = False  # otherwise they also merge on streams, under DDP and from a device batch of one
+    keeps_estimator: bool = False  # even a biased one. `func` stands in for `layerwise`, and a stock step may be split
 
 
 OPTIONS = {option.name: option for option in fields(Options)}

@@ -19,17 +19,23 @@ def is_off(value: Any) -> bool:
     return str(value).strip().lower() in ("false", "no", "off")
 
 
+def is_on(value: Any) -> bool:
+    return str(value).strip().lower() in ("true", "yes", "on")
+
+
 def is_flag_value(text: str) -> bool:
     return text.strip().lower() in _TRUE + _FALSE
 
 
-def positive_number(name: str, value: Any) -> float:
+def positive_number(name: str, value: Any, advice: str = "") -> float:
     try:
         number = math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError):
         number = math.nan
     if not 0 < number < math.inf:
-        raise ValueError(f"`{name}` must be a positive, finite number, but is {value!r}. Try {name}=0.1.")
+        raise ValueError(
+            f"`{name}` must be a positive, finite number, but is {value!r}. {advice or f'Try {name}=0.1'}."
+        )
     return number
 
 

@@ -4,7 +4,6 @@ import math
 
 from ..utils.messages import Messages
 from .budget import round_up
-from .noise import noise_scale_lower_bound
 from .report import Report
 from .rules import Statistics, next_batch_size
 from .strategies import Strategy
@@ -21,7 +20,7 @@ class BatchPolicy:
 
     def begin(self, multiple: int) -> None:
         state, ceiling = self._state, self.strategy.ceiling.size
-        self.report.start()
+        self.report.start(multiple)
         if state.resized and self._options.max_batch_size is not None and state.batch_size > ceiling:
             self._resize(ceiling, "the cap is below the checkpoint's batch size")
         self.follow_schedule(multiple)
@@ -35,15 +34,14 @@ class BatchPolicy:
             return
         threshold = rule.threshold(statistics)
         # JSON has no infinity, so a test that no size can pass asks for the cap.
-        required = math.ceil(threshold) if threshold < 2**63 else self.strategy.largest_size
+        required = math.ceil(threshold) if threshold < 2**63 else self.strategy.highest_cap.size
         self._record(statistics, required)
         cap = self.strategy.cap_after_test(state.history)
         room = cap.size - cap.size % (cap_multiple if cap.size == self._options.max_batch_size else multiple)
         wanted = round_up(required, multiple) if required > state.batch_size else required
         size = next_batch_size(state.batch_size, wanted, max(room, state.batch_size))
         state.history[-1]["next_batch_size"] = size
-        held = f"; held by {cap.name}" if size < required else ""
-        self._resize(size, f"the test asks for {required:,}{held}", noise_scale_lower_bound(state.history))
+        self._resize(size, f"held by {cap.name}" if size < required else "as the test asks")
 
     def _record(self, statistics: Statistics, required: int) -> None:
         state, figures = self._state, statistics.log_row() | {"required_batch_size": required}
@@ -62,7 +60,7 @@ class BatchPolicy:
 
     def grow_for_test(self, size: int, what: str) -> None:
         """A step that is a single sample, or a single batch that cannot be split, has no variance."""
-        if self.strategy.may_resize and size <= max(self.strategy.largest_size, 2):
+        if self.strategy.may_resize and size <= max(self.strategy.highest_cap.size, 2):
             self._resize(size, f"a step of one {what} has no variance, so a test needs two")
         else:
             self.report.no_variance(what)
@@ -83,7 +81,7 @@ class BatchPolicy:
         ceiling = self.strategy.ceiling.size
         return min(round_up(size, multiple), max(ceiling - ceiling % multiple, multiple))
 
-    def _resize(self, size: int, reason: str, noise_scale: float | None = None) -> None:
+    def _resize(self, size: int, reason: str) -> None:
         state, before = self._state, self._state.batch_size
         if size == before:
             return
@@ -91,4 +89,4 @@ class BatchPolicy:
         state.batch_size, state.resized = size, True
         state.resizes.append([state.cursor.step, state.samples_seen, size])
         if goes_on:
-            self.report.resize(before, reason, noise_scale)
+            self.report.resize(before, reason)

@@ -1,13 +1,12 @@
 """What a run says about its batch size: at the start, at each resize, and at the end."""
 
 import math
+from itertools import groupby
+from statistics import median_high
 
 from ..utils.messages import Messages
 from .noise import monitored_noise_scale
 from .strategies import FEWEST_STEPS, Strategy
-
-# A batch of this many times the noise scale that the tests have shown wastes most of its samples.
-_FAR_BEYOND = 8
 
 
 class Report:
@@ -18,68 +17,78 @@ class Report:
         self._state = strategy.state
         self._messages = messages
 
-    def start(self) -> None:
-        self._messages.info(self._strategy.describe())
-        if self._options.rule is None:
+    def start(self, multiple: int) -> None:
+        strategy, options = self._strategy, self._options
+        obstacle = self._obstacle(multiple)
+        if obstacle is None:
+            self._messages.info(strategy.describe())
+        else:
+            self._messages.warn("idle", obstacle)
+        if obstacle or not strategy.may_resize:
             return
-        if not self._state.resized:
-            self._warn_if_idle(self._strategy.largest_size)
-        if self._budget.is_in_steps and self._strategy.may_resize:
-            self._warn_of_longer_run()
-
-    def _warn_if_idle(self, largest_size: int) -> None:
-        options, size, steps = self._options, self._state.batch_size, self._budget.stock_steps
-        interval = self._strategy.test_interval
-        smallest_growth = size + 1 if options.pinning.exact_sizes else size + self._state.first_device_batch_size
-        if largest_size < smallest_growth and self._strategy.may_resize:
-            remedy = f"Set `max_batch_size`={4 * size} and `test_every`={max(steps // 20, 1)} to grow anyway"
-            if options.max_batch_size is not None:
-                remedy = "Raise `max_batch_size`"
-            if size >= (self._state.epoch_length or math.inf):
-                remedy = "Start from a smaller batch"
-            elif self._budget.is_in_steps and options.max_batch_size is None:
-                remedy = "Set `steps_as_samples=True`, if the run has a few hundred steps or more"
+        if strategy.optimizer.has_own_clock:
+            self._messages.warn("own clock", f"{self._own_clock}, so it will fall behind as the batch grows.")
+        if options.rule is None:
+            return
+        if options.max_batch_size and options.noise_cap is None and options.lr_scaling == "auto":
             self._messages.warn(
-                "idle",
-                f"the batch will not grow: in this run of {steps:,} steps, the first batch is already at the cap. "
-                f"{remedy}.",
+                "no noise cap",
+                f"`max_batch_size` alone turns the noise cap off, so the batch may jump to {options.max_batch_size:,} "
+                f"at the first test. For a plain ceiling, pass `max_batch_size={options.max_batch_size}, "
+                "noise_cap=True`; `noise_cap=False` keeps the jump.",
             )
-        elif interval > steps and not self._strategy.cadence.includes_first_step:
-            self._messages.warn(
-                "idle",
-                f"no test will run, so the batch will not grow: tests come every {interval:,} steps, and this run has "
-                f"{steps:,}. Set `test_every`={max(steps // 20, 1)}.",
-            )
-
-    def _warn_of_longer_run(self) -> None:
-        strategy, steps, first = self._strategy, self._budget.stock_steps, self._state.first_batch_size
-        stride = strategy.cadence.interval * max(steps // (1000 * strategy.cadence.interval), 1)
-        starts_at_once = strategy.follows_noise_scale and self._options.max_batch_size is not None
-        samples = sum(
-            (strategy.cap_at(start).size if start or starts_at_once else first) * min(stride, steps - start)
-            for start in range(0, steps, stride)
-        )
-        if (factor := samples / (first * steps)) > 1:
+        if self._budget.is_in_steps and (factor := self._most_data()) > 1:
             self._messages.warn(
                 "max_steps",
                 f"`max_steps` counts optimizer steps, so as the batch grows this run may train on up to {factor:.1f}× "
                 "the data, and take longer. Set `steps_as_samples=True` to see the same data in fewer steps.",
             )
 
-    def resize(self, before: int, reason: str, noise_scale: float | None) -> None:
-        options, state, size = self._options, self._state, self._state.batch_size
-        scaling, follows_noise_scale = self._strategy.scaling, self._strategy.follows_noise_scale
+    @property
+    def _own_clock(self) -> str:
+        return f"{self._strategy.optimizer.name} sets its rate from its own count of steps"
+
+    def _obstacle(self, multiple: int) -> str | None:
+        """Why the run will not do what its options ask for."""
+        strategy, size, steps = self._strategy, self._state.batch_size, self._budget.stock_steps
+        cap, test_every = strategy.highest_cap, f"`test_every`={max(steps // 20, 1)}"
+        if strategy.may_resize and strategy.ceiling.name == "the optimizer":
+            return f"the batch will not grow: {self._own_clock}. Use an optimizer whose rate a scheduler sets."
+        if self._options.rule is None or self._state.resized:
+            return None
+        if strategy.may_resize and cap.size - cap.size % multiple <= size:
+            reason = f"a run of {steps:,} steps is too short. To grow anyway, set `max_batch_size`={4 * size}, "
+            reason += f"`noise_cap`=2 and {test_every}"
+            if cap.name == "`max_batch_size`":
+                reason = "the first batch is at the cap. Raise `max_batch_size`"
+            elif cap.name == "the size of the data set":
+                reason = "the first batch is most of the data set. Start from a smaller one"
+            elif self._budget.is_in_steps:
+                reason = (
+                    f"under `max_steps`={steps:,} it waits for a log before the run's last tenth, and there is none. "
+                    "Set `steps_as_samples=True`, or lower `logging_steps`"
+                )
+            return f"the batch will not grow: {reason}."
+        if strategy.has_tests_in_time:
+            return None
+        outcome = " in time, so the batch will not grow" if strategy.may_resize else ""
+        return f"no test will run{outcome}: this run has only {steps:,} steps. Set {test_every}."
+
+    def _most_data(self) -> float:
+        """What a run that only `max_steps` bounds may come to see, as a multiple of the stock run's data."""
+        strategy, steps, first = self._strategy, self._budget.stock_steps, self._state.first_batch_size
+        stride = strategy.cadence.interval * max(steps // (1000 * strategy.cadence.interval), 1)
+        samples = sum(
+            (strategy.cap_at(start).size if start or strategy.follows_noise_scale else first)
+            * min(stride, steps - start)
+            for start in range(0, steps, stride)
+        )
+        return samples / (first * steps)
+
+    def resize(self, before: int, reason: str) -> None:
+        state, size, scaling = self._state, self._state.batch_size, self._strategy.scaling
         gain = f"; learning rate ×{scaling.gain(state.growth):.3g}" if scaling.power else ""
         self._messages.info(f"after step {state.cursor.step:,}, batch size {before:,} → {size:,} ({reason}){gain}.")
-        if follows_noise_scale and options.max_batch_size is None:
-            return
-        is_unchecked = options.lr_scaling == "auto" and not follows_noise_scale and options.max_batch_size
-        if is_unchecked and noise_scale is not None and size > _FAR_BEYOND * noise_scale:
-            self._messages.warn(
-                "beyond the noise",
-                f"a batch of {size:,} is far beyond the noise scale of {noise_scale:,.0f} that the tests have shown, "
-                "which may cost quality. Set `noise_cap=1` beside `max_batch_size` to hold the batch near it.",
-            )
         steps = state.cursor.step + self._budget.steps_left(state.cursor, size, resized=True)
         if steps < min(FEWEST_STEPS, self._budget.stock_steps / 2):
             self._messages.warn(
@@ -110,18 +119,20 @@ class Report:
             "the batch size stays as it is.",
         )
 
-    def summary(self) -> None:
+    def summary(self, timing: str, learning_rate: float) -> None:
         state, steps = self._state, self._state.cursor.step
         done = f"{steps:,} steps on {state.samples_seen:,} samples, with {len(state.history):,} tests."
-        if state.resizes and state.resizes[0][0] < steps:
-            stock = self._budget.stock_steps_for(state.cursor.samples_seen)
+        if taken := [size for step, _, size in state.resizes if step < steps]:
+            stock = state.cursor.stock_step
             saved = f"saved {stock - steps:,}" if stock >= steps else f"added {steps - stock:,}"
+            path = [state.first_batch_size, state.largest_step_size, min(taken[-1], state.largest_step_size)]
+            way = " to ".join(f"{size:,}" for size, _ in groupby(path))
+            way = f"went from {way}" if len(set(path)) > 1 else f"went down to {min(taken):,} and back"
             done += (
-                f" The batch went from {state.first_batch_size:,} to {state.largest_step_size:,}, which "
-                f"{saved} steps against the {stock:,} of a constant batch. `train_loss` averages over steps, so it "
-                "overweighs the early ones: compare runs by their evaluations."
+                f" The batch {way}, which {saved} steps against the {stock:,} of a constant batch.{timing} Compare "
+                "runs by their evaluations: `train_loss` overweighs the early steps."
             )
-        elif self._options.monitor_only and state.history:
+        elif not self._strategy.may_resize and state.history:
             noise = monitored_noise_scale(state.history)
             advice = (
                 "The gradient was too noisy to measure its noise scale, which suggests a batch size well above"
@@ -130,19 +141,26 @@ class Report:
             )
             done += f" {advice} this run's {state.batch_size:,}."
         else:
-            done += f" The batch stayed at {state.first_batch_size:,}."
-        self._messages.info(done + self._advice_on_first_batch())
+            done += f" The batch stayed at {state.first_batch_size:,}.{self._advice_on_first_batch(learning_rate)}"
+        self._messages.info(done)
 
-    def _advice_on_first_batch(self) -> str:
+    def _advice_on_first_batch(self, learning_rate: float) -> str:
         """Judged by the median test of the first half. Later, the decaying rate raises the noise scale."""
         state = self._state
         early = [test for test in state.history if 2 * test["samples_seen"] <= state.samples_seen] or state.history
-        measured = (monitored_noise_scale([test]) for test in early)
-        scales = sorted(math.inf if scale is None else scale for scale in measured)
-        if self._options.monitor_only or len(scales) < 2 or scales[len(scales) // 2] >= state.first_batch_size:
+        scales = [monitored_noise_scale([test]) or math.inf for test in early]
+        if len(scales) < 2 or (scale := max(median_high(scales), 1)) >= state.first_batch_size:
             return ""
-        scale = max(scales[len(scales) // 2], 1)
+        # Accumulation goes first, since it does nothing for speed.
+        device_batch, accumulation = state.first_device_batch_size, state.first_accumulation_steps
+        own = device_batch * accumulation
+        wanted = max(int(own * scale / 2 / state.first_batch_size), 1)
+        device_batch, accumulation = min(device_batch, wanted), max(wanted // device_batch, 1)
+        if device_batch * accumulation == own:
+            return ""
+        rate = learning_rate * (device_batch * accumulation / own) ** self._strategy.scaling.power
         return (
-            f" The first batch was above the noise scale of about {scale:,.0f}: a smaller one, such as "
-            f"{2 ** max(int(math.log2(scale)) - 1, 0)}, with a learning rate tuned for it, may train better."
+            f" That is above the noise scale of about {scale:,.0f}. A smaller start may train better: "
+            f"per_device_train_batch_size={device_batch}, gradient_accumulation_steps={accumulation}, "
+            f"learning_rate={rate:.2g}."
         )

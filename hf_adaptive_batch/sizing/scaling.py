@@ -1,7 +1,7 @@
 """How the optimizer's settings follow a batch that is `growth` times the first."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 Family = Literal["adam", "sgd", "adagrad", "unknown"]
 
@@ -9,6 +9,12 @@ Family = Literal["adam", "sgd", "adagrad", "unknown"]
 _CAREFUL_GAIN = 4.0
 # Below these, Adam would average over too few steps to be stable.
 _LOWEST_BETAS = (0.7, 0.9)
+
+
+class OptimizerKind(NamedTuple):
+    family: Family
+    name: str
+    has_own_clock: bool = False  # it sets its rate from its own count of steps, which no scheduler can move
 
 
 @dataclass(frozen=True)
@@ -19,7 +25,7 @@ class Scaling:
     note: str = ""
 
     @classmethod
-    def choose(cls, lr_scaling: str, follows_noise_scale: bool, family: Family, optimizer: str) -> "Scaling":
+    def choose(cls, lr_scaling: str, follows_noise_scale: bool, optimizer: OptimizerKind) -> "Scaling":
         if lr_scaling != "auto":
             return cls({"none": 0, "sqrt": 0.5, "linear": 1}[lr_scaling])
         max_gain = float("inf") if follows_noise_scale else _CAREFUL_GAIN
@@ -28,8 +34,8 @@ class Scaling:
             "sgd": cls(1, max_gain, note=", as SGD wants"),
             # AdaGrad's theory has a constant step size, and its accumulator already adapts to a smaller noise.
             "adagrad": cls(0, note=", as AdaGrad wants"),
-            "unknown": cls(0.5, _CAREFUL_GAIN, note=f", the careful choice for the unknown optimizer {optimizer}"),
-        }[family]
+            "unknown": cls(0.5, _CAREFUL_GAIN, note=f", the careful choice for the unknown optimizer {optimizer.name}"),
+        }[optimizer.family]
 
     @property
     def keeps_noise_scale(self) -> bool:

@@ -5,9 +5,9 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
-from .budget import Cursor
+from .budget import Cursor, ceil_div
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Check = Callable[[Any], bool]
 _LOSS_MEANS = ("ITEMS", "SAMPLES", "LABELS", "SHIFTED_LABELS", "SUM", "BATCH")
 _SINCE_FORMAT_2 = (
@@ -120,6 +120,8 @@ class RunState:
             )
         if version == 1:
             saved = _from_format_1(saved)
+        if version in (1, 2):
+            saved = _from_format_2(saved)
         checks = {item.name: item.metadata["check"] for item in fields(cls)}
         for name, is_valid in checks.items():
             if name not in saved or not is_valid(saved[name]):
@@ -142,3 +144,13 @@ def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
         used = [size for step, _, size in saved["resizes"] if step < saved["cursor"]["step"]]
         migrated["largest_step_size"] = max([saved["first_batch_size"], *used])
     return migrated
+
+
+def _from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
+    """Its cursor did not count the stock run's steps."""
+    with suppress(KeyError, TypeError, ZeroDivisionError):  # the checks name what is damaged
+        cursor, first, length = saved["cursor"], saved["first_batch_size"], saved["epoch_length"]
+        epochs, rest = divmod(cursor["samples_seen"], length) if length else (0, cursor["samples_seen"])
+        stock_step = epochs * ceil_div(length or 0, first) + rest // first if saved["resized"] else cursor["step"]
+        return saved | {"cursor": cursor | {"stock_step": stock_step}}
+    return saved

@@ -8,17 +8,20 @@ from typing import Any, ClassVar, NamedTuple
 from .budget import Budget, Cursor
 from .cadence import STEPS_PER_TEST, Cadence
 from .noise import monitored_noise_scale, noise_scale_lower_bound
-from .options import Options
+from .options import DEFAULT_ETA, Options
 from .parsing import whole_number
-from .scaling import Family, Scaling
+from .scaling import OptimizerKind, Scaling
 from .state import RunState
 
 Tests = Sequence[Mapping[str, Any]]
 
+# The default cap is √(first batch × φ) / (this × η), which takes the least time to a given loss where a step's fixed
+# cost is that of a few first batches (the goodput of Qiao et al., arXiv:2008.12260). It is never above the multiple.
+_ROOT_DIVISOR = 5
 DEFAULT_NOISE_CAP = 1.6
 # Under the noise cap, the batch is at most this part of the budget, and of the samples seen so far.
 FEWEST_STEPS = 100
-_FEWEST_STEPS_SO_FAR = 30
+FEWEST_STEPS_SO_FAR = 30
 # It at most doubles while the samples seen grow by this factor, and stays as it is after this part of the run.
 _SAMPLES_PER_DOUBLING = 1.25
 _LAST_GROWTH = 0.9
@@ -42,13 +45,14 @@ class Strategy:
     follows_noise_scale: ClassVar[bool] = False
 
     def __init__(
-        self, options: Options, budget: Budget, state: RunState, logs: Cadence | None, optimizer: tuple[Family, str]
+        self, options: Options, budget: Budget, state: RunState, logs: Cadence | None, optimizer: OptimizerKind
     ) -> None:
-        """`logs` is the cadence of the Trainer's logging steps, and `optimizer` the family and name of its class."""
+        """`logs` is the cadence of the Trainer's logging steps."""
         self.options = options
         self.budget = budget
         self.state = state
-        self.scaling = Scaling.choose(options.lr_scaling, self.follows_noise_scale, *optimizer)
+        self.optimizer = optimizer
+        self.scaling = self.scaling_for(optimizer)
         self.cadence = Cadence(options.test_every) if options.test_every else logs or self._cadence_without_logs()
         first, cap = state.first_batch_size, options.max_batch_size
         if cap is not None and cap < first and options.rule is not None:
@@ -57,6 +61,9 @@ class Strategy:
                 f"gradient_accumulation_steps × processes). Raise it to at least {first}, or start smaller."
             )
 
+    def scaling_for(self, optimizer: OptimizerKind) -> Scaling:
+        return Scaling.choose(self.options.lr_scaling, self.follows_noise_scale, optimizer)
+
     def _cadence_without_logs(self) -> Cadence:
         return Cadence(min(max(self.budget.stock_steps // _TESTS_PER_RUN, 1), _LONGEST_TEST_INTERVAL))
 
@@ -64,10 +71,12 @@ class Strategy:
     def ceiling(self) -> Limit:
         """What no step exceeds, whatever the tests or the schedule say."""
         state = self.state
+        is_held = self.optimizer.has_own_clock and not self.options.pinning.counts_optimizer_steps
         sizes = {
             "`max_batch_size`": self.options.max_batch_size,
             "the size of the data set": state.epoch_length or state.dataset_length,
             "the memory": state.first_batch_size if state.lacks_memory_to_grow else None,
+            "the optimizer": max(state.batch_size, state.first_batch_size) if is_held else None,
         }
         return min((Limit(size, name) for name, size in sizes.items() if size), default=Limit(2**53, "nothing"))
 
@@ -76,8 +85,8 @@ class Strategy:
         return self.ceiling
 
     @property
-    def largest_size(self) -> int:
-        return self.cap_at(self.budget.stock_steps).size
+    def highest_cap(self) -> Limit:
+        return self.cap_at(self.budget.stock_steps)
 
     def cap_after_test(self, tests: Tests) -> Limit:
         return self.cap_at(self.budget.position(self.state.cursor, resized=True))
@@ -100,8 +109,8 @@ class Strategy:
         return self.state.batch_size < cap.size - cap.size % multiple
 
     @property
-    def test_interval(self) -> int:
-        return self.cadence.interval
+    def has_tests_in_time(self) -> bool:
+        return self.cadence.includes_first_step or self.cadence.interval <= self.budget.stock_steps
 
     def describe(self) -> str:
         raise NotImplementedError
@@ -153,9 +162,9 @@ class FixedCap(Strategy):
         return self._is_below(cap, multiple) and super().should_measure(start, end, cost, multiple)
 
     def describe(self) -> str:
-        rises = self.options.max_batch_size is None and self.largest_size > self.state.first_batch_size
+        rises = self.options.max_batch_size is None and self.highest_cap.size > self.state.first_batch_size
         rising = "rising over the run to " if rises else ""
-        return self._describe_with_cap(f"{rising}{self.largest_size:,} (`max_batch_size`)")
+        return self._describe_with_cap(f"{rising}{self.highest_cap.size:,} (`max_batch_size`)")
 
 
 class Monitoring(FixedCap):
@@ -180,14 +189,19 @@ class NoiseCap(FixedCap):
     follows_noise_scale = True
 
     @property
-    def _multiple(self) -> float:
-        return self.options.noise_cap or DEFAULT_NOISE_CAP
+    def _named_multiple(self) -> float | None:
+        return None if self.options.noise_cap is True else self.options.noise_cap
+
+    @property
+    def _is_bounded_by_run(self) -> bool:
+        """A named multiple beside `max_batch_size` is the user's own policy. Beside the default, that is a ceiling."""
+        return not (self._named_multiple and self.options.max_batch_size)
 
     def _cadence_without_logs(self) -> Cadence:
         return super()._cadence_without_logs() if self.budget.is_in_steps else Cadence(sys.maxsize)
 
     def cap_at(self, position: float) -> Limit:
-        if self.options.max_batch_size:
+        if not self._is_bounded_by_run:
             return self.ceiling
         limits = [self.ceiling]
         if self.budget.samples is not None:
@@ -196,6 +210,16 @@ class NoiseCap(FixedCap):
             limits.append(self._ramp(position))
         return min(limits)
 
+    @property
+    def highest_cap(self) -> Limit:
+        return self.cap_at(_LAST_GROWTH * self.budget.stock_steps)
+
+    def _by_noise(self, noise_scale: float) -> int:
+        if self._named_multiple:
+            return int(self._named_multiple * noise_scale)
+        root = math.sqrt(self.state.first_batch_size * noise_scale)
+        return int(min(DEFAULT_NOISE_CAP * noise_scale, root / (_ROOT_DIVISOR * (self.options.eta or DEFAULT_ETA))))
+
     def cap_after_test(self, tests: Tests) -> Limit:
         state, noise_scale = self.state, noise_scale_lower_bound(tests)
         position = self.budget.position(state.cursor, resized=True)
@@ -203,19 +227,20 @@ class NoiseCap(FixedCap):
             return Limit(state.batch_size, "the end of the run")
         earlier = [size for _, seen, size in state.resizes if seen * _SAMPLES_PER_DOUBLING <= state.samples_seen]
         paced = 2 * (earlier[-1] if earlier else state.first_batch_size)
-        if self.options.max_batch_size is None:
-            paced = min(paced, state.samples_seen // _FEWEST_STEPS_SO_FAR)
+        if self._is_bounded_by_run:
+            paced = min(paced, state.samples_seen // FEWEST_STEPS_SO_FAR)
         return min(
             self.cap_at(position),
-            Limit(int(self._multiple * noise_scale), f"{self._multiple:g} × the noise scale of {noise_scale:,.0f}"),
-            Limit(paced, f"the pace of growth, below a noise scale of {noise_scale:,.0f}"),
+            Limit(self._by_noise(noise_scale), f"the cap for a noise scale of {noise_scale:,.0f}"),
+            Limit(paced, f"the pace of growth; the noise scale is {noise_scale:,.0f}"),
         )
 
     def noise_figures(self, tests: Tests) -> dict[str, float | None]:
         return {"smoothed_noise_scale": noise_scale_lower_bound(tests)}
 
     def should_measure(self, start: Cursor, end: Cursor, cost: int, multiple: int) -> bool:
-        if not self._is_below(self.ceiling, multiple):
+        # Once grown, tests go on up to the ceiling, for the logs.
+        if not self._is_below(self.ceiling if self.state.resized else self.highest_cap, multiple):
             return False
         if self.options.test_every:
             return Strategy.should_measure(self, start, end, cost, multiple)
@@ -223,20 +248,17 @@ class NoiseCap(FixedCap):
         return self.cadence.is_test_due(end.step, self._positions(start, end), end.samples_seen, sizes, cost)
 
     @property
-    def test_interval(self) -> int:
-        return self.options.test_every or STEPS_PER_TEST
+    def has_tests_in_time(self) -> bool:
+        return (self.options.test_every or STEPS_PER_TEST) <= _LAST_GROWTH * self.budget.stock_steps
 
     def _describe_tests(self) -> str:
         if self.options.test_every:
             return super()._describe_tests()
-        when = "at each log and between them"
-        if self.cadence.interval < STEPS_PER_TEST:
-            when = f"thinned to every {STEPS_PER_TEST} steps or more, since testing at each log would slow the run"
-        return f"{self.options.rule} {when} (`test_every`)"
+        return f"{self.options.rule} every {STEPS_PER_TEST} steps or more (`test_every`)"
 
     def describe(self) -> str:
-        cap = f"{self._multiple:g} × the noise scale (`noise_cap`), and at most {self.largest_size:,}"
-        return self._describe_with_cap(cap)
+        cap = f"{self._named_multiple:g} × the noise scale" if self._named_multiple else "from the noise scale"
+        return self._describe_with_cap(f"{cap} (`noise_cap`), at most {self.highest_cap.size:,}")
 
 
 def strategy_class(options: Options) -> type[Strategy]:

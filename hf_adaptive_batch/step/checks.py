@@ -3,13 +3,16 @@
 from collections.abc import Callable
 
 from ..data.collation import MicroBatch
-from ..data.feed import Feed
+from ..data.feed import Feed, RawBatches
 from ..data.plan import StepPlan
+from ..estimators.batch_norm import has_batch_norm
+from ..utils.errors import failure_of
+from ..utils.internals.torch import run_opening_collectives
 from ..utils.messages import Messages
 from .loss_check import LossCheck
 from .memory_probe import can_accumulate, samples_that_fit
 from .passes import TrainingPasses
-from .regrouping import collated, most_varied
+from .regrouping import collated, collator_pads, most_varied
 from .tester import Tester
 
 # A check chooses its batches from about so many samples, in at most so many batches.
@@ -50,6 +53,9 @@ class StepChecks:
             return plan
         self._passes.prepare_for_checks()
         self.tester.selection.check(self._passes.as_backpropagated(first(), plan))
+        is_hidden_coupling = self.tester.selection.couples_samples and not has_batch_norm(self.loss.objective.model)
+        if is_hidden_coupling and not self._planner.pinning.keeps_passes:
+            self.loss.keep_whole_batches("the samples of a batch affect each other's gradients")
         plan = self._feed.replan(plan)
         if plan.tested and self.tester.selection.measures_micro_batches(plan.micro_batches):
             wants_parts = plan.micro_batches == 1 or self._planner.batching.follows_length
@@ -79,10 +85,12 @@ class StepChecks:
         if not raw.batches:
             return
         raw, width = most_varied(raw), None
+        if not self.loss.check_forward_pass(raw, forbids_collectives=self._planner.guards_merged_passes):
+            return
         if self._planner.rules.could_merge:
             fitting = state.micro_batch_limit or 0
             if state.resized and state.micro_batch_limit is None and not self._engine.is_sharded:
-                fitting = self._find_limit(collated(raw, raw.batches[0]))
+                fitting = self._find_limit(raw)
             width = min(max(fitting, device_batch), 2 * device_batch)
             if batching.drop_last:
                 width -= width % device_batch
@@ -92,6 +100,12 @@ class StepChecks:
             )
             self._planner.reset_limit()
             self.loss.check_grouping(raw, device_batch)
+        if self._engine.is_sharded and self._planner.rules.may_merge and state.micro_batch_limit is None:
+            self._messages.warn(
+                "sharded",
+                f"a sharded model cannot redo a pass, so passes stay at {device_batch:,} samples. If the device has "
+                "room for more, set `max_micro_batch_size`: larger passes save time.",
+            )
 
     def _would_regroup(self, plan: StepPlan, test_wants_parts: bool) -> bool:
         batching, rules = self._planner.batching, self._planner.rules
@@ -99,27 +113,40 @@ class StepChecks:
             return not plan.is_stock or test_wants_parts
         if not rules.could_split:
             return False
-        if self._planner.exact_sizes or self._planner.micro_batch_limit < batching.device_batch_size:
+        if self._planner.pinning.exact_sizes or self._planner.micro_batch_limit < batching.device_batch_size:
             return not plan.is_stock or test_wants_parts
         return test_wants_parts and batching.order == "stream"
 
-    def _find_limit(self, longest: MicroBatch) -> int:
+    def _find_limit(self, raw: RawBatches) -> int:
         """Set the micro-batch limit, and return how many samples would fit in a pass."""
-        device_batch, processes = self._planner.batching.device_batch_size, self._engine.processes
-        if processes.count > 1 and device_batch > 1:
+        planner, processes = self._planner, self._engine.processes
+        device_batch, can_redo = (
+            planner.batching.device_batch_size,
+            processes.count == 1 or planner.guards_merged_passes,
+        )
+        if not can_redo and device_batch > 1:
             return device_batch
         self._passes.prepare_for_checks()
-        fitting = samples_that_fit(
-            self.loss.objective, self._passes.counted(longest), bool(self._engine.trainer.optimizer.state)
-        )
-        # Several processes cannot redo a step, so they stay with what has been shown to fit. And a device batch of one
-        # is often all that the collator or the model can take.
-        self._planner.micro_batch_limit = max(fitting, device_batch) if device_batch > 1 else 1
-        return min(processes.gather(fitting))
+        longest, has_state = self._passes.counted(collated(raw, raw.batches[0])), self._engine.trainer.optimizer.state
+        fitting = min(processes.gather(samples_that_fit(self.loss.objective, longest, bool(has_state))))
+        # A device batch of one is often all that the collator can take.
+        takes_more = device_batch > 1 or (can_redo and not planner.pinning.keeps_passes and collator_pads(raw))
+        planner.micro_batch_limit = max(fitting, device_batch) if takes_more else 1
+        return fitting
 
-    def has_room_for(self, plan: StepPlan, first: MicroBatch) -> bool:
-        if self._is_accumulation_shown or plan.passes == 1 or not self._state.resized:
+    def has_room_for(self, plan: StepPlan, first: Callable[[], MicroBatch]) -> bool:
+        """Before the first step in which several processes accumulate."""
+        # A merged pass is of a size that `_find_limit` has seen room for beside the gradient, or else it is redone.
+        is_merged = self._planner.guards_merged_passes and self._planner.is_merged(plan)
+        if self._is_accumulation_shown or plan.passes == 1 or not self._state.resized or is_merged:
             return True
-        self._is_accumulation_shown = True
+        self._is_accumulation_shown, objective, processes = True, self.loss.objective, self._engine.processes
         self._passes.prepare_for_checks()
-        return not self._engine.processes.any(not can_accumulate(self.loss.objective, first))
+        own_batch = first()
+        fits = None if objective.is_compiled else can_accumulate(objective, own_batch)
+        if processes.any(fits is None):  # only the real passes can tell
+            run_opening_collectives(self._engine.trainer.model_wrapped)
+            with objective.isolated("default"):
+                fits = not failure_of(lambda: [self._passes.train(own_batch, plan, False, None) for _ in range(2)])
+            objective.model.zero_grad()
+        return not processes.any(not fits)

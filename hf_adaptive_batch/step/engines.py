@@ -26,6 +26,13 @@ class Engine:
     def __init__(self, trainer: Trainer, processes: Processes) -> None:
         self.trainer = trainer
         self.processes = processes
+        self._has_static_graph = getattr(trainer.model_wrapped, "static_graph", False)
+        self._has_synchronised = False
+
+    @property
+    def can_redo_together(self) -> bool:
+        """Whether several processes can agree to give up a step's passes, up to the one that synchronises."""
+        return self.processes.count > 1 and not self.is_sharded and not self._has_static_graph
 
     @property
     def model_for_checks(self) -> nn.Module:
@@ -52,8 +59,15 @@ class Engine:
         set_sync_gradients(accelerator, is_last)
         # A sharded engine reduces every micro-batch: deferring that would keep whole gradients on each process.
         defers = not is_last and not self.is_sharded and self.processes.count > 1
+        if self._has_static_graph and not self._has_synchronised:  # DDP learns such a graph while it synchronises
+            defers, self._has_synchronised = False, True
         with accelerator.no_sync(self.trainer.model_wrapped) if defers else nullcontext():
             yield
+
+    @contextmanager
+    def taking_one_step(self) -> Iterator[None]:
+        """Around a step's passes. The loop steps the optimizer itself afterwards, so there is nothing to check."""
+        yield
 
     def gradients(self) -> list[Tensor]:
         return [p.grad for p in self.trainer.model.parameters() if p.grad is not None]
@@ -117,6 +131,16 @@ class DeepSpeedEngine(Engine):
     def backward_divisor(self) -> int:
         return 1
 
+    @contextmanager
+    def taking_one_step(self) -> Iterator[None]:
+        before = self.trainer.model_wrapped.global_steps
+        yield
+        if (updates := self.trainer.model_wrapped.global_steps - before) != 1:
+            raise RuntimeError(
+                f"DeepSpeed took {updates} optimizer steps in place of one: these releases of DeepSpeed and accelerate "
+                "do not end a step where they are told to. Install the tested ones (docs/distributed.md), and resume."
+            )
+
     def local_norm_sq(self, loss_scale: float) -> Tensor:
         norm = self.trainer.model_wrapped.get_global_grad_norm()  # before clipping, and without the loss scale
         if norm is None:
@@ -128,7 +152,8 @@ class DeepSpeedEngine(Engine):
         )
 
 
-def engine_of(trainer: Trainer, processes: Processes) -> Engine:
+def engine_of(trainer: Trainer) -> Engine:
+    processes = Processes(trainer.args.process_index, trainer.args.world_size, trainer.args.device)
     if trainer.is_deepspeed_enabled:
         return DeepSpeedEngine(trainer, processes)
     if any(isinstance(module, FSDPModule) for module in trainer.model.modules()):

@@ -10,7 +10,9 @@ import torch.nn.functional as F
 from torch.overrides import TorchFunctionMode
 
 from ..data.collation import MicroBatch
-from ..utils.rows import count_rows, take_rows, without_padding
+from ..utils.errors import failure_of
+from ..utils.internals.torch import TorchDispatchMode
+from ..utils.rows import count_rows, take_rows, tensors_by_path, without_padding
 from .loss_mean import LossMean, class_labels
 from .objective import TrainerObjective
 
@@ -34,10 +36,14 @@ def weigh_evidence(
     """Compare the loss of the `original` cut with that of `others` of the same samples, under each kind of mean."""
     cuts = [[counted(micro_batch) for micro_batch in cut] for cut in (original, *others)]
     first = max(cuts[0], key=LossMean.ITEMS.count)
+    precision = objective.precision
 
     def loss(micro_batch: MicroBatch) -> float:
+        nonlocal precision
         with objective.isolated():
-            return objective.loss(micro_batch.inputs, micro_batch.num_items).mean().item()
+            value = objective.loss(micro_batch.inputs, micro_batch.num_items)
+        precision = max(precision, torch.finfo(value.dtype).eps)  # each of two losses is rounded by half of that
+        return value.mean().item()
 
     with torch.no_grad(), objective.steady(first):
         with _ClassWeights() as class_weights:
@@ -60,10 +66,10 @@ def weigh_evidence(
         return Evidence(None, reason="its loss is zero or not finite")
     # The most usual kind wins a tie, as between tokens and samples of equal length.
     best = next(mean for mean, error in errors.items() if error <= min(errors.values()) + 1e-12)
-    if errors[best] > objective.precision:
+    if errors[best] > precision:
         return Evidence(False, fallback, "the loss depends on which samples share a batch, or on their padding")
     finite = [value for values in losses for value in values if math.isfinite(value)]
-    if not divides and max(finite) - min(finite) <= _LEAST_SPREAD * objective.precision * max(map(abs, finite)):
+    if not divides and max(finite) - min(finite) <= _LEAST_SPREAD * precision * max(map(abs, finite)):
         return Evidence(None, reason="all its samples have about the same loss so far")
     return Evidence(True, best)
 
@@ -97,6 +103,29 @@ class _ClassWeights(TorchFunctionMode):
             weight = kwargs.get("weight")
             self.found |= weight is not None and not args[1].is_floating_point() and bool((weight != weight[0]).any())
         return func(*args, **kwargs)
+
+
+class ForwardWatch(TorchDispatchMode):
+    """What a pass in training mode does besides computing. Dropout draws its masks by other operations than these."""
+
+    _NOISE = ("uniform", "normal", "rand", "randn", "rand_like", "randn_like")
+    draws_noise_by_position = has_collectives = False
+    padded_shapes: tuple[torch.Size, ...] = ()
+
+    @classmethod
+    def of(cls, objective: TrainerObjective, micro_batch: MicroBatch) -> "ForwardWatch":
+        watch = cls()
+        watch.padded_shapes = tuple(t.shape for t in tensors_by_path(micro_batch.inputs).values() if t.dim() == 2)
+        with objective.isolated(), torch.no_grad(), watch:
+            failure_of(lambda: objective.loss(micro_batch.inputs, micro_batch.num_items))
+        return watch
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        self.has_collectives |= "c10d" in func.namespace
+        if func.__name__.partition(".")[0].rstrip("_") in self._NOISE:
+            self.draws_noise_by_position |= result.dim() > 2 and result.shape[:2] in self.padded_shapes
+        return result
 
 
 def cuts_of_rows(cut: Cut, trims: bool) -> list[Cut]:

@@ -14,11 +14,11 @@ from ..sizing.options import Options
 from ..sizing.state import RunState
 from ..utils.errors import OUT_OF_MEMORY, Unsupported, describe
 from ..utils.messages import Messages
-from .evidence import Evidence, cuts_of_rows, weigh_evidence
+from .evidence import Evidence, ForwardWatch, cuts_of_rows, weigh_evidence
 from .loss_mean import LossMean, assumed_mean
 from .objective import TrainerObjective
 from .passes import TrainingPasses
-from .regrouping import cuts_to_compare
+from .regrouping import collated, cuts_to_compare
 
 
 class LossCheck:
@@ -46,9 +46,8 @@ class LossCheck:
         self._reason = {
             "batch_sampler": "your batch sampler makes them",
             "sampler": "your sampler lays them out",
-            "stream": "a stream's order may carry meaning",
-            "trainer": "no check has shown that another cut gives the same loss",
-        }[batching.order]
+            "stream": "a stream's order may carry meaning" if options.pinning.keeps_passes else None,
+        }.get(batching.order) or "no check has shown that another cut gives the same loss"
         self._announced: str | None = None
 
     def keep_whole_batches(self, reason: str) -> None:
@@ -60,6 +59,10 @@ class LossCheck:
                 "train again with a `batch_sampler` of your own, whose batches are never regrouped.",
             )
         self._state.grouping, self._reason = "whole", reason
+
+    @property
+    def obstacle_to_merging(self) -> str | None:
+        return None if self._state.grouping == "free" else f"passes stayed as they were, because {self._reason}"
 
     def _is_due(self, checked_at: int | None) -> bool:
         return checked_at is None or self._state.samples_seen >= max(2 * checked_at, 1)
@@ -85,6 +88,19 @@ class LossCheck:
     @property
     def grouping_is_due(self) -> bool:
         return self._state.grouping != "whole" and self._is_due(self._state.grouping_checked_at)
+
+    def check_forward_pass(self, raw: RawBatches, forbids_collectives: bool) -> bool:
+        """False if a training pass does what no comparison of losses shows, and what another cut would change."""
+        lengths_vary = len({sample_length(sample) for batch in raw.batches for sample in batch}) > 1
+        if not (lengths_vary or forbids_collectives):
+            return True
+        self._passes.prepare_for_checks()
+        seen = ForwardWatch.of(self.objective, self._passes.counted(collated(raw, raw.batches[0])))
+        if self._processes.any(lengths_vary and seen.draws_noise_by_position):
+            self.keep_whole_batches("training adds noise that may depend on their padding, as NEFTune's does")
+        elif self._processes.any(forbids_collectives and seen.has_collectives):
+            self.keep_whole_batches("the forward pass talks to the other processes")
+        return self._state.grouping != "whole"
 
     def check_grouping(self, raw: RawBatches, width: int | None) -> bool:
         """
@@ -151,7 +167,7 @@ class LossCheck:
             self._announced = way
             evidence = "since that left the loss unchanged on real batches"
             evidence += ", but for BatchNorm" if has_batch_norm(self.objective.model) else ""
-            sorts = ", and sort texts by length" if state.lengths_vary else ""
+            sorts = ", and sort texts by length" if state.lengths_vary and self._batching.order == "trainer" else ""
             texts = {
                 "free": f"regroup their samples into passes of up to {limit:,}{sorts}, {evidence}",
                 "split": "accumulate your own batches, and split one where the size calls for it",

@@ -21,7 +21,7 @@ _FASTEST_ACCELERATOR_PEAK = 4 * 2**30
 
 def samples_that_fit(objective: Objective, micro_batch: MicroBatch, optimizer_has_state: bool) -> int:
     """Call it between steps. The answer is 0 where the device does not tell its free memory."""
-    peaks = _peak_of_pass(objective, micro_batch)
+    peaks = _peak_of_pass(objective, micro_batch) or Counter()
     # The gradient stays from pass to pass, and two moments may be still to come.
     reserved, copies = gradient_bytes(objective.model), 1 if optimizer_has_state else 3
     weights = sum(parameter.numel() * parameter.element_size() for parameter in objective.model.parameters())
@@ -35,13 +35,14 @@ def samples_that_fit(objective: Objective, micro_batch: MicroBatch, optimizer_ha
     return max(min(counts, default=0), 0)
 
 
-def can_accumulate(objective: Objective, micro_batch: MicroBatch) -> bool:
+def can_accumulate(objective: Objective, micro_batch: MicroBatch) -> bool | None:
     """Whether a pass fits beside the gradient of the one before, which a run without accumulation never holds."""
-    return has_room(_peak_of_pass(objective, micro_batch) + gradient_bytes(objective.model))
+    peak = _peak_of_pass(objective, micro_batch)
+    return None if peak is None else has_room(peak + gradient_bytes(objective.model))
 
 
-def _peak_of_pass(objective: Objective, micro_batch: MicroBatch) -> Counter[torch.device]:
-    """Without the parameters' gradients. Empty if the pass fails, as for a loss that only `training_step` knows."""
+def _peak_of_pass(objective: Objective, micro_batch: MicroBatch) -> Counter[torch.device] | None:
+    """Without the parameters' gradients. None if the pass fails, as for a loss that only `training_step` knows."""
 
     def run_pass() -> None:
         loss = partial(objective.loss, micro_batch.inputs, micro_batch.num_items)
@@ -49,4 +50,4 @@ def _peak_of_pass(objective: Objective, micro_batch: MicroBatch) -> Counter[torc
 
     with objective.isolated(), torch.enable_grad(), PeakMemory() as memory:
         failure = failure_of(run_pass)
-    return Counter() if failure else Counter({device: memory.peak[device] for device in objective.devices})
+    return None if failure else Counter({device: memory.peak[device] for device in objective.devices})

@@ -7,10 +7,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import BaseTorchFunctionMode
 from transformers import Trainer
 
 from ..data.collation import MicroBatch
 from ..sizing.state import RunState
+from ..utils.errors import failure_of
 from ..utils.internals import trl
 from ..utils.internals.torch import is_compiled, own_buffers
 from ..utils.internals.transformers import overrides_prepare_inputs, prepare_inputs
@@ -18,7 +20,7 @@ from ..utils.patching import patched
 from ..utils.rng import RandomState, forked_rng
 from ..utils.rows import as_plain
 from .engines import Engine
-from .loss_mean import assumed_mean
+from .loss_mean import LossMean, assumed_mean
 from .overrides import refusing_buffered_samples
 from .steady import LEVELS, steady_mode
 
@@ -55,6 +57,17 @@ class TrainerObjective:
     def row_fractions(self, inputs: Any) -> Tensor:
         return assumed_mean(self._state.loss_mean, inputs).row_fractions(inputs)
 
+    def has_batch_figure(self) -> bool:
+        return self._state.loss_mean == LossMean.BATCH.name
+
+    def runs_compiled_code(self, micro_batch: MicroBatch) -> bool:
+        """Also a function that is compiled inside a plain model. Under a mode, as in a trace, it would compile anew."""
+        if not self.is_compiled:
+            with self.isolated("fail_on_recompile"), torch.no_grad(), BaseTorchFunctionMode():
+                failure = failure_of(lambda: self.loss(micro_batch.inputs, micro_batch.num_items))
+            self.is_compiled = "fail_on_recompile" in (failure or "")
+        return self.is_compiled
+
     @property
     def precision(self) -> float:
         """How far rounding alone may move the loss when the batch is cut another way, relative to its size."""
@@ -80,7 +93,7 @@ class TrainerObjective:
             return not before.is_current()
 
     @contextmanager
-    def isolated(self) -> Iterator[None]:
+    def isolated(self, compiler_stance: Any = "force_eager") -> Iterator[None]:
         trainer = self._trainer
         # Subclasses keep counters and running metrics up to date from inside `compute_loss`.
         counters = {name: value for name, value in vars(trainer).items() if type(value) in (int, float)}
@@ -95,8 +108,7 @@ class TrainerObjective:
             # Processes make different numbers of these passes, so a collective for a metric would hang.
             stack.enter_context(patched(trainer.accelerator, gather=_alone, gather_for_metrics=_alone, reduce=_alone))
             stack.enter_context(trl.activation_offloading(trainer))
-            if self.is_compiled:
-                stack.enter_context(torch.compiler.set_stance("force_eager"))
+            stack.enter_context(torch.compiler.set_stance(compiler_stance))
             yield
 
 

@@ -1,6 +1,6 @@
 """Micro-batches through the Trainer's own `get_batch_samples` and `training_step`, overrides included."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from copy import copy
 from dataclasses import replace
@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from accelerate.utils import send_to_device
 from torch import Tensor
-from transformers import Trainer
 
 from ..data.collation import MicroBatch
 from ..data.plan import StepPlan
@@ -17,6 +16,7 @@ from ..estimators.base import ignore_loss
 from ..estimators.gradients import trainable_parameters
 from ..estimators.measurement import Measurement
 from ..utils.errors import unsupported
+from ..utils.internals.torch import is_compiled, may_use_cuda_graphs
 from ..utils.internals.transformers import divides_by_accumulation, is_stock, overrides_prepare_inputs
 from .engines import Engine
 from .gathering import uneven_gathering
@@ -26,23 +26,24 @@ from .overrides import refusing_buffered_samples, watching_the_loss, weighed_bac
 class TrainingPasses:
     def __init__(
         self,
-        trainer: Trainer,
         engine: Engine,
-        training_step: Callable[..., Tensor],
-        get_batch_samples: Callable[[Iterator[Any], int, torch.device], tuple[list[Any], Any]],
+        stock_methods: Mapping[str, Callable[..., Any]],
+        train_pass: Callable[..., Tensor],
         first_accumulation_steps: int,
     ) -> None:
-        self._trainer = trainer
+        """`stock_methods` are the Trainer's own, and `train_pass` calls its `training_step`."""
+        self._trainer = trainer = engine.trainer
         self.engine = engine
-        self._training_step = training_step
-        self._get_batch_samples = get_batch_samples
+        self._is_compiled = is_compiled(trainer.model_wrapped)
+        self._training_step = train_pass
+        self._get_batch_samples = stock_methods["get_batch_samples"]
         # Each weighed micro-batch is run as one of the stock step's accumulation steps, and all together weigh this
         # many. Whatever `training_step` and the loss divide by, the gradient then keeps its scale.
         self.scale = first_accumulation_steps
-        self.overrides_training_step = not is_stock(training_step)
+        self.overrides_training_step = not is_stock(stock_methods["training_step"])
         self.averages_tokens = trainer.args.average_tokens_across_devices
         self._watches_next_pass = self.overrides_training_step or overrides_prepare_inputs(trainer)
-        self._watches_next_read = not is_stock(get_batch_samples)
+        self._watches_next_read = not is_stock(self._get_batch_samples)
         self.departures: list[str] = []  # ways in which the first pass was not just `compute_loss` of its batch
         # The parameters at the model's two ends, of which almost any backward pass reaches one.
         trainable = list(trainable_parameters(trainer.model).values())
@@ -85,6 +86,9 @@ class TrainingPasses:
         trainer, weight = self._trainer, micro_batch.weight
         inputs = self._on_device(copy(micro_batch.inputs))
         trainer.current_gradient_accumulation_steps = self._accumulation_steps(plan)
+        may_be_graphed = not self.engine.is_sharded and (self._is_compiled or may_use_cuda_graphs())
+        parameters = trainer.model.parameters() if may_be_graphed and not (is_last or plan.is_stock) else ()
+        without_gradient = [parameter for parameter in parameters if parameter.grad is None]
         with ExitStack() as stack:
             stack.enter_context(self.engine.micro_step(is_last))
             if not plan.is_even:
@@ -102,7 +106,11 @@ class TrainingPasses:
                 stack.enter_context(watching_the_loss(trainer, inputs, departures))
             loss = self._training_step(trainer.model_wrapped, inputs, micro_batch.num_items)
         self._watches_next_pass = False
-        return loss if weight == 1 else loss * weight
+        # Under CUDA graphs, a fresh gradient and the loss lie in the graph's memory, which the next pass overwrites.
+        for parameter in without_gradient:
+            if parameter.grad is not None:
+                parameter.grad = parameter.grad.clone()
+        return loss if plan.is_stock else loss * weight
 
     def _accumulation_steps(self, plan: StepPlan) -> int:
         return plan.passes if plan.is_stock else self.scale

@@ -1,21 +1,34 @@
 """What a step gives up when memory runs out, and what is put back before it is tried again."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..data.plan import Planner, StepPlan
 from ..sizing.policy import BatchPolicy
+from ..utils.internals.torch import run_opening_collectives
+from ..utils.memory import is_out_of_memory
 from ..utils.messages import Messages
+from ..utils.patching import patched
 from ..utils.rng import RandomState
 from .engines import Engine
 
 # Running statistics are small. Copying a larger buffer before every step would cost too much.
 _LARGEST_RESTORED_BUFFER = 2**18
+_COLLECTIVES = ("gather", "gather_for_metrics", "reduce", "pad_across_processes")
+
+
+class _SharedShortage(MemoryError):
+    """One process has run out of memory, and all know of it."""
 
 
 class Recovery:
     def __init__(self, policy: BatchPolicy, planner: Planner, engine: Engine, messages: Messages) -> None:
-        self.can_redo = engine.processes.count == 1 and not engine.is_sharded
+        self._is_alone = engine.processes.count == 1 and not engine.is_sharded
         self._policy = policy
         self._planner = planner
         self._engine = engine
@@ -27,10 +40,43 @@ class Recovery:
     def save(self, plan: StepPlan, is_first_step: bool) -> None:
         """Keep what the step's passes will change, if it may have to be tried again."""
         self._buffers = []
-        if is_first_step or (self.can_redo and (self._planner.state.resized or plan.tested)):
+        if is_first_step or self._is_guarded(plan) or (self._is_alone and (self._planner.state.resized or plan.tested)):
             small = (b for b in self._engine.trainer.model.buffers() if b.numel() <= _LARGEST_RESTORED_BUFFER)
             self._buffers = [(buffer, buffer.clone()) for buffer in small]
         self._random_state = RandomState(self._devices) if plan.is_stock and plan.tested else None
+
+    def can_redo(self, error: Exception) -> bool:
+        return self._is_alone or isinstance(error, _SharedShortage)
+
+    def _is_guarded(self, plan: StepPlan) -> bool:
+        return self._planner.guards_merged_passes and self._planner.is_merged(plan)
+
+    @contextmanager
+    def guarding(self, plan: StepPlan) -> Iterator[None]:
+        """
+        Around the passes before the one that synchronises. The processes ask each other for a shortage at the end, and
+        before each collective of the loss. One that has run short answers once, wherever the others ask next.
+        """
+        if not self._is_guarded(plan):
+            yield
+            return
+        processes, accelerator = self._engine.processes, self._engine.trainer.accelerator
+        flag = torch.zeros((), device=processes.device)  # there may be no memory for it later
+
+        def ask_then(collective: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+            if processes.sum_(flag):
+                raise _SharedShortage
+            return collective(*args, **kwargs)
+
+        run_opening_collectives(self._engine.trainer.model_wrapped)
+        try:
+            with patched(accelerator, **{name: partial(ask_then, getattr(accelerator, name)) for name in _COLLECTIVES}):
+                yield
+        except Exception as error:
+            if isinstance(error, _SharedShortage) or not is_out_of_memory(error):
+                raise
+            flag.fill_(1)
+        ask_then(lambda: None)
 
     @torch.no_grad()
     def roll_back(self) -> None:
@@ -47,15 +93,15 @@ class Recovery:
             raise error
         size, device_batch = max(plan.micro_batch_sizes), planner.batching.device_batch_size
         where = f"{plan.start.step + 1:,} ran out of memory"
-        is_merged = size > device_batch and not plan.has_whole_batches
-        if self.can_redo and (is_merged or (size > 1 and planner.rules.may_split)):
+        is_merged, can_redo = self._planner.is_merged(plan), self.can_redo(error)
+        if can_redo and (is_merged or (size > 1 and planner.rules.may_split)):
             planner.micro_batch_limit = limit = max(size // 2, device_batch if is_merged else 1)
             self._messages.warn(f"memory {limit}", f"step {where}. Redoing it in micro-batches of at most {limit:,}.")
-        elif self.can_redo and state.batch_size > state.first_batch_size:
+        elif can_redo and state.batch_size > state.first_batch_size:
             self.stop_growing()
         else:
             remedy = "Use a smaller model or shorter inputs"
-            if size > 1 and not self.can_redo:
+            if size > 1 and not can_redo:
                 remedy = (
                     "The step cannot be redone while other processes or a sharded engine hold parts of it. Resume from "
                     f"the last checkpoint with max_micro_batch_size={size // 2}"

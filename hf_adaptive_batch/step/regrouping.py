@@ -6,6 +6,7 @@ from typing import Any
 
 from ..data.collation import MicroBatch, collate, sample_length, unshared
 from ..data.feed import RawBatches
+from ..utils.errors import failure_of
 from ..utils.rng import seeded_rng
 from ..utils.rows import comes_from, tensors_by_path
 from .evidence import Cut, cuts_of_rows, split
@@ -35,6 +36,20 @@ def _label(sample: Any) -> float:
 def collated(raw: RawBatches, samples: list[Any], seed: int = 0) -> MicroBatch:
     with seeded_rng(seed):
         return collate(unshared(samples), raw.collator)
+
+
+def collator_pads(raw: RawBatches) -> bool:
+    """Whether it takes a text together with a shorter one."""
+    sample = raw.batches[0][0]
+    length = sample_length(sample)
+
+    def shortened(value: Any) -> Any:
+        return value[:-1] if sample_length(value) == length else value
+
+    if length < 2:
+        return False
+    other = {key: shortened(value) for key, value in sample.items()} if isinstance(sample, Mapping) else sample[:-1]
+    return failure_of(lambda: collated(raw, [sample, other])) is None
 
 
 def cuts_to_compare(raw: RawBatches, width: int | None, in_whole_batches: bool) -> tuple[Cut, list[Cut]]:

@@ -1,6 +1,7 @@
 """One optimizer step, from fetching its samples to choosing the next one's size."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import torch
@@ -24,7 +25,7 @@ class Step:
     """What lasts through all attempts at one step."""
 
     attempt: Attempt
-    ends_stream: bool
+    ends_epoch: bool
     slots_left: int
     skips_test: bool = False
     reported: list[Tensor] = field(default_factory=list)  # losses that the loop has been given
@@ -38,13 +39,7 @@ class StepRunner:
     """
 
     def __init__(
-        self,
-        policy: BatchPolicy,
-        feed: Feed,
-        passes: TrainingPasses,
-        checks: StepChecks,
-        recovery: Recovery,
-        on_resize: Callable[[], None],
+        self, policy: BatchPolicy, feed: Feed, passes: TrainingPasses, checks: StepChecks, recovery: Recovery
     ) -> None:
         self._policy = policy
         self._feed = feed
@@ -53,7 +48,6 @@ class StepRunner:
         self._checks = checks
         self._tester = checks.tester
         self._recovery = recovery
-        self._on_resize = on_resize
         self._zero = torch.zeros((), device=passes.engine.processes.device)
 
     def load(self, slots: int) -> Step | None:
@@ -61,7 +55,7 @@ class StepRunner:
         self._checks.before_fetching()
         self._policy.round_to_whole_batches(self._planner.required_multiple)
         data = self._feed.next_step()
-        return None if data is None else Step(self._attempt(data.plan, data.micro_batches), data.ends_stream, slots)
+        return None if data is None else Step(self._attempt(data.plan, data.micro_batches), data.ends_epoch, slots)
 
     def run_slot(self, step: Step) -> Tensor:
         step.slots_left -= 1
@@ -72,7 +66,7 @@ class StepRunner:
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise
-                step.skips_test = self._recovery.can_redo and step.attempt.is_measuring
+                step.skips_test = self._recovery.can_redo(error) and step.attempt.is_measuring
                 if not step.skips_test:
                     self._recovery.make_room(step.attempt.plan, error)
             # Outside the handler, whose traceback holds the failed pass's activations.
@@ -88,9 +82,11 @@ class StepRunner:
                 return self._zero
             step.reported.append(attempt.train_next())
             return step.reported[-1]
-        loss = attempt.train_next()
-        while attempt.remaining:
-            loss = loss + attempt.train_next()
+        with nullcontext() if attempt.plan.is_stock else self._passes.engine.taking_one_step():
+            with self._recovery.guarding(attempt.plan):
+                losses = [attempt.train_next() for _ in range(attempt.remaining - 1)]
+            losses.append(attempt.train_next())
+        loss = sum(losses[1:], losses[0])
         if not self._checks.accepts(attempt.plan):
             return None
         correction = attempt.finish()
@@ -108,7 +104,7 @@ class StepRunner:
         else:
             step.attempt = self._attempt(plan, self._feed.refetch(plan))
         self._recovery.save(plan, self._checks.is_first_step)
-        if not self._checks.has_room_for(plan, step.attempt.first()):
+        if not self._checks.has_room_for(plan, step.attempt.first):
             self._recovery.stop_growing()
             return False
         tester = self._tester if plan.tested and not step.skips_test else None
@@ -125,11 +121,10 @@ class StepRunner:
             step.attempt = self._attempt(failed.plan, iter(failed.held))
         elif self._planner.state.resized:
             self._policy.round_to_whole_batches(self._planner.required_multiple)
-            self._on_resize()
             self._feed.put_back()
             data = self._feed.next_step()
             assert data is not None
-            step.attempt, step.ends_stream = self._attempt(data.plan, data.micro_batches), data.ends_stream
+            step.attempt, step.ends_epoch = self._attempt(data.plan, data.micro_batches), data.ends_epoch
         else:
             plan = self._feed.replan(failed.plan)
             step.attempt = self._attempt(plan, self._feed.refetch(plan))
@@ -148,5 +143,5 @@ class StepRunner:
             self._policy.after_test(statistics, planner.preferred_multiple, planner.cap_multiple)
         elif planner.state.batch_size == 1:
             self._policy.grow_for_test(2, "sample")
-        elif planner.state.batch_size <= planner.batching.device_batch_size and self._tester.lacks_variance(plan):
+        elif planner.state.batch_size <= planner.batching.device_batch_size and self._tester.needs_two_batches(plan):
             self._policy.grow_for_test(2 * planner.batching.device_batch_size, "batch")

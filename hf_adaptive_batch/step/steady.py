@@ -11,9 +11,8 @@ from contextlib import ExitStack, contextmanager
 from torch import nn
 from transformers import PreTrainedModel
 
-from ..estimators.batch_norm import fixed_batch_norm
+from ..estimators.batch_norm import fixed_batch_norm, without_dropout
 from ..utils.internals.torch import BatchNorm
-from ..utils.patching import patched
 
 # Each level leaves fewer modules in training mode: all but dropout and its kin; the outermost and the checkpointed
 # layers; the checkpointed layers alone.
@@ -23,14 +22,9 @@ LEVELS = (0, 1, 2)
 @contextmanager
 def steady_mode(model: nn.Module, level: int) -> Iterator[None]:
     outermost = _outermost(model) if level < 2 else set()
-    with ExitStack() as stack:
+    with without_dropout(model), ExitStack() as stack:
         for module in model.modules():
-            if not module.training:
-                continue
-            if module in outermost or _keeps_training(module, level):
-                rates = [name for name, value in vars(module).items() if "drop" in name and type(value) is float]
-                stack.enter_context(patched(module, **dict.fromkeys(rates, 0.0)))
-            else:
+            if module.training and module not in outermost and not _keeps_training(module, level):
                 module.training = False
                 stack.callback(vars(module).update, training=True)
         stack.enter_context(fixed_batch_norm(model))

@@ -9,7 +9,7 @@ import torch
 from ..data.collation import MicroBatch
 from ..data.cutting import VarianceSource
 from ..data.feed import Feed
-from ..data.plan import Planner, StepPlan
+from ..data.plan import StepPlan
 from ..estimators.measurement import Measurement
 from ..estimators.microbatch import MicrobatchEstimator
 from ..estimators.selection import EstimatorSelection
@@ -25,9 +25,9 @@ _PART_OF_NEXT_BATCH = 8
 class Tester:
     """`weighed` brings the micro-batches of a plan anew, with their weights."""
 
-    def __init__(self, selection: EstimatorSelection, planner: Planner, feed: Feed, passes: TrainingPasses) -> None:
+    def __init__(self, selection: EstimatorSelection, feed: Feed, passes: TrainingPasses) -> None:
         self.selection = selection
-        self._planner = planner
+        self._planner = feed.planner
         self._feed = feed
         self._passes = passes
         self._engine = passes.engine
@@ -40,6 +40,11 @@ class Tester:
         """Whether nothing can give such a step a second micro-batch to be compared with."""
         has_other = self._planner.variance_source(plan) in (VarianceSource.NEXT_BATCH, VarianceSource.SPLIT_COPY)
         return self.is_single_batch(plan) and not has_other
+
+    def needs_two_batches(self, plan: StepPlan) -> bool:
+        """Not where the step was left whole for another estimator, and the next test can split it."""
+        can_split_next = plan.is_stock and self._planner.rules.may_split and self.selection.has_own_passes
+        return self.lacks_variance(plan) and not can_split_next
 
     def begin(self, plan: StepPlan, weighed: Callable[[StepPlan], Iterator[MicroBatch]]) -> Measurement | None:
         """What watches the step's passes, if anything does."""
@@ -103,9 +108,9 @@ class Tester:
 
     def _against_next_batch(self, plan: StepPlan, scale: float, is_sum: bool) -> Statistics | None:
         samples = self._planner.batching.device_batch_size
-        other = self._feed.following(
-            plan, max(samples // _PART_OF_NEXT_BATCH, 1) if self._planner.rules.may_split else samples
-        )
+        if self._planner.rules.may_split and not self.selection.couples_samples:
+            samples = max(samples // _PART_OF_NEXT_BATCH, 1)
+        other = self._feed.following(plan, samples)
         if other is None:
             return None
         other = replace(self._passes.counted(other), weight=plan.samples / other.samples if is_sum else 1.0)

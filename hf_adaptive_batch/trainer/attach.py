@@ -31,6 +31,14 @@ def calling_trainer() -> Trainer | None:
     return next(filter(None, map(_trainer_of, _frames())), None)
 
 
+def caller_of_caller() -> tuple[str, str]:
+    """The module and the name of the function that has called the one that asks."""
+    frame = next(islice(_frames(), 3, None))
+    owner = frame.f_locals.get("self")
+    prefix = "" if owner is None else f"{type(owner).__name__}."
+    return frame.f_globals.get("__name__", ""), prefix + frame.f_code.co_name
+
+
 class JoinsWhenAdded:
     """A mixin for a callback, whose `_join` is called by `trainer.add_callback`, given an instance or the class."""
 

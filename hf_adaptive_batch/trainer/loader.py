@@ -1,7 +1,9 @@
 """Reading the Trainer's own data loader, and standing in for it in the loop."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 from accelerate.data_loader import BatchSamplerShard, SeedableRandomSampler
@@ -22,13 +24,16 @@ from ..data.batches import BatchSamplerFeed
 from ..data.cutting import Batching
 from ..data.feed import Feed
 from ..data.indexed import IndexedFeed
+from ..data.order import EpochBatches
 from ..data.plan import Planner
 from ..data.stream import StreamFeed
 from ..sizing.budget import round_up
 from ..utils.collectives import Processes
-from ..utils.errors import unsupported
+from ..utils.errors import failure_of, unsupported
 from ..utils.internals.transformers import overrides_sampler
 from ..utils.patching import patched
+from ..utils.rng import seeded_rng
+from ..utils.rows import comes_from, tensors_by_path
 
 # Orders in which it means nothing which samples share a batch. A subclass may give it a meaning.
 _PLAIN_SAMPLERS = (
@@ -58,6 +63,16 @@ class TrainingData:
             return round_up(self.length, per_pass)
         return self.length - self.length % per_pass if self.length and self.batching.drop_last else self.length
 
+    @property
+    def collator(self) -> Any:
+        return getattr(self.prepared, "base_dataloader", self.prepared).collate_fn
+
+    def for_epoch(self, trainer: Trainer, epoch: int) -> "TrainingData":
+        """What the callbacks have made of the loader by now."""
+        if self.prepared is self.loader and hasattr(self.loader, "set_epoch"):
+            self.loader.set_epoch(epoch)
+        return read_training_data(trainer, self)
+
     def feed(self, trainer: Trainer, planner: Planner, processes: Processes, max_batch_size: int | None) -> Feed:
         args, batching, state = trainer.args, self.batching, planner.state
         seed = args.seed if args.data_seed is None else args.data_seed
@@ -68,19 +83,22 @@ class TrainingData:
         batches = _LONGEST_EPOCH * args.max_steps * batching.accumulation_steps * batching.processes
         if self.length is not None and state.epoch_length is not None:
             batches = min(self.length, state.epoch_length) // batching.device_batch_size
-        return BatchSamplerFeed(self.loader, self.sampler, planner, processes, seed, batches, max_batch_size)
+        orders = EpochBatches(self.sampler, batches, seed, processes if self.prepared is self.loader else None)
+        return BatchSamplerFeed(self.loader, orders, planner, processes, seed, max_batch_size)
 
 
-def read_training_data(trainer: Trainer) -> TrainingData:
-    prepared, loader = _build_loader(trainer)
+def read_training_data(trainer: Trainer, earlier: TrainingData | None = None) -> TrainingData:
+    """Build the Trainer's loader or, given an `earlier` reading, look at what has become of that."""
+    prepared, loader = (earlier.prepared, earlier.loader) if earlier else _build_loader(trainer)
     accelerator, accumulation = trainer.accelerator, trainer.args.gradient_accumulation_steps
     processes, drop_last = accelerator.num_processes, loader.drop_last
+    shards_itself = prepared is loader and processes > 1
     size: Any
     sampler: Any = None if isinstance(loader.dataset, IterableDataset) else prepared.batch_sampler
     sampler = sampler.batch_sampler if isinstance(sampler, BatchSamplerShard) else sampler
     if sampler is None:
         order, size, length = "stream", loader.batch_size, _length(loader.dataset)
-    elif type(sampler) is BatchSampler:
+    elif type(sampler) is BatchSampler and not shards_itself:
         size, drop_last, sampler = sampler.batch_size, sampler.drop_last, sampler.sampler
         is_plain = type(sampler) in _PLAIN_SAMPLERS or (
             type(sampler) is SequentialSampler and not overrides_sampler(trainer)
@@ -95,12 +113,13 @@ def read_training_data(trainer: Trainer) -> TrainingData:
         samples = sum(map(len, sampler)) if isinstance(sampler, Sequence) else _length(loader.dataset)
         size = getattr(sampler, "batch_size", None) or (samples and batches and max(round(samples / batches), 1))
         size = size or trainer.args.train_batch_size
+        batches = batches and batches * (processes if shards_itself else 1)
         order, length, drop_last = "batch_sampler", batches and batches * size, getattr(sampler, "drop_last", False)
     device_batch = size // (processes if accelerator.split_batches else 1)
     follows_length = isinstance(sampler, LengthGroupedSampler)
     batching = Batching(order, device_batch, accumulation, processes, drop_last, follows_length)  # type: ignore[arg-type]
     data = TrainingData(prepared, loader, sampler, batching, length)
-    if data.epoch_length == 0:
+    if data.epoch_length == 0 and earlier is None:
         raise ValueError(f"`train_dataset` has {length} samples, too few for a batch. Unset `dataloader_drop_last`.")
     return data
 
@@ -121,17 +140,38 @@ def _build_loader(trainer: Trainer) -> tuple[Any, DataLoader]:
     with patched(accelerator, prepare_data_loader=record):
         prepared = trainer.get_train_dataloader()
     loader = unprepared[-1] if unprepared else prepared
-    if (
-        type(loader) is not DataLoader
-        or loader.batch_sampler is None
-        or not (unprepared or accelerator.num_processes == 1)
-    ):
+    is_usable = isinstance(loader, DataLoader) and loader.batch_sampler is not None
+    if is_usable and not unprepared and accelerator.num_processes > 1:  # it has to have a sampler that shards itself
+        is_usable = not isinstance(loader.dataset, IterableDataset)
+    # What accelerate prepares is a plain loader, whatever class it was given.
+    if not is_usable or (prepared is loader and not _yields_plain_batches(loader)):
         raise unsupported(
             f"the data loader that {type(trainer).__name__}.get_train_dataloader builds",
             "Return `self.accelerator.prepare(DataLoader(dataset, ...))` with a `batch_size` or a `batch_sampler`, or "
             "override `_get_train_sampler` instead",
         )
     return prepared, loader
+
+
+def _yields_plain_batches(loader: DataLoader) -> bool:
+    """Whether a subclass gives what a plain loader would, but for the device. Its own sampler is left untouched."""
+    if type(loader).__iter__ is DataLoader.__iter__:
+        return True
+    if isinstance(loader.dataset, IterableDataset) or not (length := _length(loader.dataset)):
+        return False
+    size = getattr(loader.batch_sampler, "batch_size", None) or 1
+    batches = [[index % length for index in range(start, start + size)] for start in (size, 0, 2 * size)]
+    probe, found = copy(loader), []
+    vars(probe).update(batch_sampler=batches, num_workers=0, persistent_workers=False, pin_memory=False, generator=None)
+
+    def read(iterate: Callable[[DataLoader], Iterator[Any]]) -> None:
+        with seeded_rng(0):
+            found.append(tensors_by_path(list(islice(iterate(probe), len(batches) + 1))))
+
+    if failure_of(lambda: read(iter)) or failure_of(lambda: read(DataLoader.__iter__)):
+        return False
+    own, plain = found
+    return own.keys() == plain.keys() and all(comes_from(own[path], {(): plain[path]}) for path in own)
 
 
 class LoopLoader:

@@ -31,7 +31,9 @@ class LoopShape:
             if budget.samples is not None:
                 samples_left = budget.samples - cursor.samples_seen
             epochs_left = max(ceil_div(cursor.offset + samples_left, length), stock_epochs - cursor.epoch)
-            if budget.epochs is None and not has_stock_epochs:  # a stream may fall short of its length
+            if budget.epochs is not None:
+                epochs_left = stock_epochs - cursor.epoch
+            elif not has_stock_epochs:  # a stream may fall short of its length
                 epochs_left = sys.maxsize
         if not budget.steps_left(cursor, state.batch_size, state.resized):
             epochs_left = 0

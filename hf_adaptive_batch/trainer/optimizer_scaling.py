@@ -1,135 +1,124 @@
 """Carrying the optimizer's settings along with the batch."""
 
 import re
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from ..sizing.scaling import Family, Scaling
-from ..sizing.state import RunState
+from torch import Tensor
+from transformers import Trainer
 
+from ..sizing.scaling import Family, OptimizerKind, Scaling
+from ..sizing.strategies import Strategy
+
+Group = dict[str, Any]
 # Names of classes from torch, bitsandbytes, torchao, apex and DeepSpeed. RAdam and the like have other update rules.
 _FAMILIES: dict[Family, str] = {
     "adam": r"(Paged|Fused|DeepSpeedCPU)?AdamW?(\d+bit|Fp8)?",
     "sgd": r"(Fused)?SGD(\d+bit)?",
     "adagrad": r"\w*Ada[gG]rad\w*",
 }
+# Settings with which an optimizer runs a schedule of its own.
+_OWN_SCHEDULES = ("relative_step", "lr_decay", "warmup_steps", "warmup", "t_total", "total_steps")
 
 
-def unwrapped(optimizer: Any) -> Any:
+def _unwrapped(optimizer: Any) -> Any:
     while hasattr(optimizer, "optimizer"):
         optimizer = optimizer.optimizer
     return optimizer
 
 
-def family_of(optimizer: Any) -> Family:
-    names = [cls.__name__ for cls in type(unwrapped(optimizer)).__mro__]
+def kind_of(optimizer: Any) -> OptimizerKind:
+    inner = _unwrapped(optimizer)
+    is_schedule_free = hasattr(inner, "train") and hasattr(inner, "eval")  # it averages its weights over its steps
+    sets_own_rate = any(
+        group["lr"] is None or any((group.get(key) or 0) > 0 for key in _OWN_SCHEDULES)
+        for group in optimizer.param_groups
+    )
+    names = [cls.__name__ for cls in type(inner).__mro__]
     matches = (family for family, pattern in _FAMILIES.items() if any(re.fullmatch(pattern, name) for name in names))
-    return next(matches, "unknown")
-
-
-class _Overrides:
-    """Values that stand in the parameter groups for a while."""
-
-    def __init__(self) -> None:
-        self._entries: list[tuple[dict[str, Any], str, Any, Any]] = []
-
-    def set(self, group: dict[str, Any], **values: Any) -> None:
-        self._entries += [(group, key, group[key], value) for key, value in values.items()]
-        group.update(values)
-
-    def remove(self) -> None:
-        entries, self._entries = self._entries, []
-        for group, key, own, value in entries:
-            if group[key] is value:  # otherwise DeepSpeed's scheduler has already set the next step's
-                group[key] = own
-
-    @contextmanager
-    def lifted(self) -> Iterator[None]:
-        in_place = [(group, key, value) for group, key, _, value in self._entries if group[key] is value]
-        self.remove()
-        try:
-            yield
-        finally:
-            for group, key, value in in_place:
-                self.set(group, **{key: value})
+    return OptimizerKind(next(matches, "unknown"), names[0], is_schedule_free or sets_own_rate)
 
 
 class OptimizerScaling:
-    """Its values are on the optimizer only while a step runs, so schedulers and checkpoints see the user's own."""
+    """Its values are on the optimizer only for its step, so callbacks, schedulers and checkpoints see the user's."""
 
-    def __init__(self, optimizer: Any, scaling: Scaling, state: RunState) -> None:
-        self._optimizer = optimizer
-        self._scaling = scaling
-        self._state = state
-        self._scaled, self._corrected = _Overrides(), _Overrides()
+    def __init__(self, trainer: Trainer, strategy: Strategy) -> None:
+        self._trainer = trainer
+        self._strategy = strategy
+        self._state = strategy.state
+        self._overrides: list[tuple[Group, str, Any, Any]] = []  # a group, a key, the user's value and ours
         self._next_products: list[list[float]] = []
-        self.rates: list[Any] = []
+        self.rates: list[Any] = []  # of the latest step, for the log
 
-    def before_step(self) -> None:
-        self.release()
-        growth, scaling, groups = self._state.growth, self._scaling, self._optimizer.param_groups
-        self._next_products = []
-        for index, group in enumerate(groups):
-            if group["lr"] is not None and growth != 1:
-                self._scaled.set(group, lr=group["lr"] * scaling.gain(growth))
+    def apply(self, step_size: int) -> None:
+        optimizer, state = self._trainer.optimizer, self._state  # a callback may have built a new optimizer
+        scaling = self._strategy.scaling_for(kind_of(optimizer))
+        self.rates, self._next_products = [], []
+        for index, group in enumerate(optimizer.param_groups):
+            # An update that takes its rate as a tensor is compiled, and would compile again for any other new value.
+            is_compiled, growth = isinstance(group["lr"], Tensor), state.growth
+            if not is_compiled and not self._strategy.budget.steps_cross_epochs:  # an epoch's last steps are short
+                growth = min(growth, max(growth * step_size / state.batch_size, 1))
+            values = {"lr": None if group["lr"] is None else group["lr"] * scaling.gain(growth)}
+            self.rates.append(values["lr"])
             if scaling.carries_adam and "betas" in group:
-                own = float(group["betas"][0]), float(group["betas"][1])
-                betas = scaling.betas(own, growth)
-                steps, *products = self._products(index, group, own)
-                self._next_products.append([steps + 1, products[0] * betas[0], products[1] * betas[1]])
-                self._scaled.set(group, betas=betas)
-                if self._has_decoupled_weight_decay(group):
-                    self._scaled.set(group, weight_decay=scaling.weight_decay(group["weight_decay"], growth))
-        self.rates = [group["lr"] for group in groups]
+                values = self._carry_adam(index, group, scaling, growth, is_compiled)
+            self._overrides += [(group, key, group[key], value) for key, value in values.items()]
+            group.update(values)
 
-    def _products(self, index: int, group: dict[str, Any], betas: tuple[float, float]) -> list[float]:
-        if index < len(self._state.adam_products):
-            return self._state.adam_products[index]
-        # Until now the betas were the user's. The optimizer knows best how often it has stepped.
-        known = unwrapped(self._optimizer).state
-        # ZeRO 3 empties the groups between steps.
-        states = [known.get(parameter, {}) for parameter in group["params"]] or list(known.values())
-        steps = float(group.get("step", next((state["step"] for state in states if "step" in state), 0)))
-        return [steps, betas[0] ** steps, betas[1] ** steps]
-
-    def _has_decoupled_weight_decay(self, group: dict[str, Any]) -> bool:
-        """Whether the group has weight decay that the rate multiplies, as in AdamW."""
-        optimizer = unwrapped(self._optimizer)
-        flags = (getattr(optimizer, name, False) for name in ("adam_w_mode", "adamw_mode"))
-        is_adamw = any("AdamW" in cls.__name__ for cls in type(optimizer).__mro__) or any(flags)
-        return bool(group.get("weight_decay")) and (is_adamw or group.get("decoupled_weight_decay", False))
-
-    def correct_bias(self) -> None:
+    def _carry_adam(self, index: int, group: Group, scaling: Scaling, growth: float, is_compiled: bool) -> Group:
         """
         Adam divides its moments by 1 − βᵗ, which is right only for a constant β. The true divisor is 1 − Πβ. Folding
         the difference into the rate, ε and the decay needs no access to the moments, which may be fused, quantised or
         sharded.
         """
-        groups = [group for group in self._optimizer.param_groups if "betas" in group]
-        for group, (steps, *products) in zip(groups, self._next_products, strict=False):
-            if not (group.get("bias_correction", True) and group.get("correct_bias", True)):
-                continue
-            first, second = (
-                (1 - beta**steps) / (1 - true) for beta, true in zip(group["betas"], products, strict=True)
+        own = float(group["betas"][0]), float(group["betas"][1])
+        betas = scaling.betas(own, growth)
+        steps, *products = self._products(index, group, own)
+        steps, products = steps + 1, [product * beta for product, beta in zip(products, betas, strict=True)]
+        self._next_products.append([steps, *products])
+        first = second = 1.0
+        if group.get("bias_correction", True) and group.get("correct_bias", True):
+            first, second = ((1 - beta**steps) / (1 - true) for beta, true in zip(betas, products, strict=True))
+        factor = first / second**0.5
+        values = {"lr": group["lr"] * scaling.gain(growth) * factor, "betas": betas}
+        if not is_compiled:
+            values["eps"] = group["eps"] / second**0.5
+        if self._has_decoupled_weight_decay(group):
+            values["weight_decay"] = scaling.weight_decay(group["weight_decay"], growth) / (
+                1 if is_compiled else factor
             )
-            factor = first / second**0.5
-            self._corrected.set(group, lr=group["lr"] * factor, eps=group["eps"] / second**0.5)
-            if self._has_decoupled_weight_decay(group):
-                self._corrected.set(group, weight_decay=group["weight_decay"] / factor)
+        return values
 
-    def after_optimizer_step(self, was_skipped: bool) -> None:
-        self._corrected.remove()
-        if self._next_products and not was_skipped:
+    def _products(self, index: int, group: Group, betas: tuple[float, float]) -> list[float]:
+        """The steps that Adam has taken, and the product of each beta over them."""
+        known = _unwrapped(self._trainer.optimizer).state
+        # ZeRO 3 empties the groups between steps.
+        states = [known.get(parameter) for parameter in group["params"]] or list(known.values())
+        state = next(filter(None, states), None)
+        # DeepSpeed's FusedAdam counts in the state and leaves the group's count at 0. apex has only the group's.
+        count = state.get("step", group.get("step")) if state else 0
+        is_on_device = isinstance(count, Tensor) and count.device.type != "cpu"
+        if index >= len(self._state.adam_products):  # until now, the betas were the user's
+            steps = float(count or self._state.cursor.step) if state else 0.0
+            return [steps, betas[0] ** steps, betas[1] ** steps]
+        steps, *products = self._state.adam_products[index]
+        if is_on_device or (state and not count):  # reading it would wait for the device, or it does not count
+            return [steps, *products]
+        # The counts differ where a callback has reset the optimizer, or the group has gone without a gradient.
+        return [float(count), *(product ** (float(count) / steps) for product in products)]
+
+    def _has_decoupled_weight_decay(self, group: Group) -> bool:
+        optimizer = _unwrapped(self._trainer.optimizer)
+        flags = (getattr(optimizer, name, False) for name in ("adam_w_mode", "adamw_mode"))
+        is_adamw = any("AdamW" in cls.__name__ for cls in type(optimizer).__mro__) or any(flags)
+        return bool(group.get("weight_decay")) and (is_adamw or group.get("decoupled_weight_decay", False))
+
+    def count_step(self) -> None:
+        if self._next_products and not self._trainer.accelerator.optimizer_step_was_skipped:
             self._state.adam_products = self._next_products
 
     def release(self) -> None:
-        self._corrected.remove()
-        self._scaled.remove()
-
-    @contextmanager
-    def lifted(self) -> Iterator[None]:
-        with ExitStack() as stack:
-            stack.enter_context(self._corrected.lifted())
-            stack.enter_context(self._scaled.lifted())
-            yield
+        overrides, self._overrides = self._overrides, []
+        for group, key, own, value in overrides:
+            if group[key] is value:  # otherwise DeepSpeed's scheduler has already set the next step's
+                group[key] = own

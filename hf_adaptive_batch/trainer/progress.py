@@ -1,30 +1,34 @@
 """Keeping `TrainerState`, the progress bar and the Trainer's events true to a run whose steps change in size."""
 
 import math
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 from transformers import Trainer, TrainerControl
 
-from ..sizing.budget import Budget, ceil_div
+from ..sizing.budget import Budget, Cursor, ceil_div
 from ..sizing.cadence import Cadence
+from ..sizing.options import Pinning
 from ..sizing.state import RunState
 from ..utils.patching import patched
 
 
 class Progress:
-    def __init__(self, trainer: Trainer, budget: Budget, state: RunState) -> None:
+    def __init__(self, trainer: Trainer, budget: Budget, state: RunState, pinning: Pinning) -> None:
         self._trainer = trainer
         self._budget = budget
         self._state = state
-        self._intervals = ExitStack()
-        self._eval_delay = trainer.args.eval_delay or 0
-        self._ends_epoch = False
-        self._save_waits = False
-        self._by_budget = {
+        self._keeps_stock_events = not pinning.counts_optimizer_steps and not budget.is_in_steps
+        self._cadences = {
             name: Cadence.from_steps_argument(steps, budget)
             for name in ("logging_steps", "eval_steps", "save_steps")
-            if (steps := getattr(trainer.args, name)) and (0 < steps < 1 or budget.counts_first_batches)
+            if (steps := getattr(trainer.args, name)) and steps > 0
         }
+        self._noted_totals: list[tuple[Any, str]] = []  # attributes in which callbacks have noted `max_steps`
+        self._start = state.cursor  # of the latest step
+        self._start_position = 0.0
+        self._save_waits = False
 
     @property
     def steps_left(self) -> int:
@@ -46,10 +50,19 @@ class Progress:
         if self._trainer.state.max_steps == max_steps:
             return
         self._trainer.state.max_steps = max_steps
-        for callback in self._trainer.callback_handler.callbacks:
-            for name in ("training_bar", "training_tracker"):  # in a terminal, and in a notebook
-                if hasattr(bar := getattr(callback, name, None), "total"):
-                    bar.total = max_steps  # type: ignore[union-attr]
+        for holder, name in self._noted_totals:
+            setattr(holder, name, max_steps)
+
+    @contextmanager
+    def noting_totals(self, callback: Any) -> Iterator[None]:
+        """For `on_train_begin`, in which a progress log notes `max_steps`, or gives it to a bar as its total."""
+        before = dict(vars(callback))
+        yield
+        for name, value in vars(callback).items():
+            holder, key = (value, "total") if hasattr(value, "total") else (callback, name)
+            is_total = type(getattr(holder, key)) is int and getattr(holder, key) == self._trainer.state.max_steps
+            if is_total and (before.get(name) is not value or name == "max_steps"):
+                self._noted_totals.append((holder, key))
 
     def _epoch(self) -> float:
         state, cursor = self._state, self._state.cursor
@@ -63,32 +76,38 @@ class Progress:
         per_pass = state.first_batch_size // state.first_accumulation_steps
         return cursor.epoch + math.ceil(cursor.offset / per_pass) / math.ceil(state.epoch_length / per_pass)
 
-    def before_default_flow(self, control: TrainerControl, ends_epoch: bool, position_before: float) -> None:
+    def after_step(self, control: TrainerControl, start: Cursor, start_position: float) -> None:
+        self._start, self._start_position = start, start_position
         self.publish()
-        self._ends_epoch = ends_epoch
-        control.should_epoch_stop |= ends_epoch
-        if not self._state.resized:
-            return
-        # The default flow asks whether the interval divides the step. Give it one that does just when it is due.
-        step, position = self._state.cursor.step, self._budget.position(self._state.cursor, resized=True)
-        intervals = {
-            name: 1 if cadence.is_due(step, position_before, position) else step + 1
-            for name, cadence in self._by_budget.items()
-        }
-        self._intervals.enter_context(patched(self._trainer.state, **intervals))
-        if self._trainer.args.eval_strategy == "steps":
-            self._intervals.enter_context(
-                patched(self._trainer.args, eval_delay=step + 1 if self._delays_evaluation else step)
-            )
+        control.should_epoch_stop |= self._ends_epoch
+
+    @property
+    def _ends_epoch(self) -> bool:
+        return self._state.cursor.epoch > self._start.epoch
+
+    @contextmanager
+    def default_flow(self) -> Iterator[None]:
+        """It asks whether an interval divides the step. Give it one that does just when the event is due."""
+        trainer, step = self._trainer, self._state.cursor.step
+        intervals = {name: 1 if self._is_due(cadence) else step + 1 for name, cadence in self._cadences.items()}
+        delay = step + 1 if self._delays_evaluation else step
+        with patched(trainer.state, **intervals), patched(trainer.args, eval_delay=delay):
+            yield
+
+    def _is_due(self, cadence: Cadence) -> bool:
+        cursor = self._state.cursor
+        if not self._keeps_stock_events:
+            return cadence.is_due(cursor.step, self._start_position, self._budget.position(cursor, resized=True))
+        marks = self._start.stock_step, cursor.stock_step
+        return cadence.is_due(cursor.step, *marks) or cadence.passes_a_mark(*marks)
 
     @property
     def _delays_evaluation(self) -> bool:
         cursor = self._state.cursor
         now = self._budget.position(cursor, self._state.resized) if self._budget.counts_first_batches else cursor.step
-        return now < self._eval_delay
+        return max(now, cursor.stock_step if self._keeps_stock_events else 0) < (self._trainer.args.eval_delay or 0)
 
     def after_default_flow(self, control: TrainerControl) -> None:
-        self._intervals.close()
         args = self._trainer.args
         if self._state.resized and not self.steps_left:
             self._request_final_evaluation(control)
@@ -112,8 +131,5 @@ class Progress:
         """Returns whether another callback cut the epoch short."""
         control.should_save |= self._save_waits
         was_cut_short = not self._ends_epoch and not control.should_training_stop
-        self._ends_epoch = self._save_waits = False
+        self._start, self._save_waits = self._state.cursor, False
         return was_cut_short
-
-    def close(self) -> None:
-        self._intervals.close()

@@ -60,7 +60,7 @@ def _from_stock(trainer_state: dict[str, Any], fresh: RunState) -> RunState:
     if length is None:
         if (trainer_state.get("epoch") or 0) > 1:  # the first pass counts up to 1 at `max_steps`
             raise ValueError("it is a stock checkpoint from a later pass over a stream, whose position is unknown")
-        return replace(fresh, cursor=Cursor(step, step * batch_size, 0, step * batch_size), scheduler_steps=step)
+        return replace(fresh, cursor=Cursor(step, step * batch_size, 0, step * batch_size, step), scheduler_steps=step)
     steps_per_epoch = ceil_div(length, batch_size)
     epoch, steps_in_epoch = divmod(step, steps_per_epoch)
     offset = steps_in_epoch * batch_size
@@ -71,4 +71,4 @@ def _from_stock(trainer_state: dict[str, Any], fresh: RunState) -> RunState:
             f"it is a stock checkpoint whose global batch or data set differs from this run's (step {step} was at "
             f"epoch {trainer_state.get('epoch'):.4g}, but a batch of {batch_size} puts it at {expected_epoch:.4g})"
         )
-    return replace(fresh, cursor=Cursor(step, epoch * length + offset, epoch, offset), scheduler_steps=step)
+    return replace(fresh, cursor=Cursor(step, epoch * length + offset, epoch, offset, step), scheduler_steps=step)

@@ -23,12 +23,12 @@ def fresh_state(data: TrainingData, args: TrainingArguments) -> RunState:
 
 def budget_of(state: RunState, options: Options, args: TrainingArguments) -> Budget:
     max_steps = args.max_steps if args.max_steps > 0 else None
-    if options.steps_as_samples and max_steps is not None:
-        return Budget.of_first_batches(state.first_batch_size, state.epoch_length, max_steps, options.max_samples)
+    first, length, counts_first_batches = state.first_batch_size, state.epoch_length, bool(options.steps_as_samples)
     epochs = float(args.num_train_epochs) if max_steps is None and options.max_samples is None else None
-    return Budget(
-        state.first_batch_size, state.epoch_length, epochs, options.max_samples, max_steps, options.steps_as_samples
+    budget = Budget(
+        first, length, epochs, options.max_samples, max_steps, counts_first_batches, options.pinning.steps_cross_epochs
     )
+    return budget.with_max_steps_in_samples() if counts_first_batches else budget
 
 
 def logging_cadence(args: TrainingArguments, budget: Budget) -> Cadence | None:

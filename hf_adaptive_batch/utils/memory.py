@@ -15,7 +15,8 @@ from .internals.torch import TorchDispatchMode, tree_leaves
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    return isinstance(error, (torch.OutOfMemoryError, MemoryError)) or should_reduce_batch_size(error)
+    is_from_mps = isinstance(error, RuntimeError) and "MPS backend out of memory" in str(error)
+    return is_from_mps or isinstance(error, (torch.OutOfMemoryError, MemoryError)) or should_reduce_batch_size(error)
 
 
 def free_bytes(device: torch.device) -> int | None:

@@ -10,6 +10,7 @@ from hf_adaptive_batch.data.indexed import IndexedFeed
 from hf_adaptive_batch.data.plan import Planner
 from hf_adaptive_batch.sizing.budget import Budget
 from hf_adaptive_batch.sizing.options import Options
+from hf_adaptive_batch.sizing.scaling import OptimizerKind
 from hf_adaptive_batch.sizing.state import RunState
 from hf_adaptive_batch.sizing.strategies import FixedSchedule
 from hf_adaptive_batch.utils.collectives import Processes
@@ -46,7 +47,9 @@ def test_the_processes_together_take_every_sample_once_in_order(
     state.grouping = grouping
     batching = Batching("trainer", device_batch, accumulation, processes)
     options = Options(schedule=lambda seen: None, lr_scaling="none", max_micro_batch_size=limit, max_samples=samples)
-    planner = Planner(batching, FixedSchedule(options, budget, state, None, ("sgd", "SGD")), None, has_batch_norm)
+    planner = Planner(
+        batching, FixedSchedule(options, budget, state, None, OptimizerKind("sgd", "SGD")), None, has_batch_norm, False
+    )
     loader = DataLoader(range(length), collate_fn=list)
     ranks = [Processes(rank, processes, torch.device("cpu")) for rank in range(processes)]
     feeds = [IndexedFeed(loader, Rotating(length), planner, rank, seed=0) for rank in ranks]

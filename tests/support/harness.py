@@ -64,7 +64,13 @@ class Watcher(TrainerCallback):
 
     def on_pre_optimizer_step(self, args, state, control, model, optimizer, **kwargs):
         self.steps[-1].gradient = flat_gradient(model)
+        self._hook = getattr(optimizer, "optimizer", optimizer).register_step_pre_hook(self._note_rate)
+
+    def _note_rate(self, optimizer, *args):
         self.steps[-1].learning_rate = optimizer.param_groups[0]["lr"]
+
+    def on_optimizer_step(self, *args, **kwargs):
+        self._hook.remove()
 
     def _note(name):
         return lambda self, args, state, control, **kwargs: self.events.append((name, state.global_step, state.epoch))

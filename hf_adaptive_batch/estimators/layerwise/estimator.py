@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -9,13 +10,18 @@ from torch import Tensor
 
 from ...data.collation import MicroBatch
 from ...utils.errors import CannotMeasure
+from ...utils.rows import take_rows
 from ..base import CHECKED_ROWS, Estimator, Objective, require_row_per_sample
+from ..batch_norm import without_dropout
 from ..func import FuncEstimator, squared_norms
 from ..gradients import Gradient, call_with, detached_parameters, trainable_parameters
 from ..sums import GradientSums
 from .comparison import Comparison
 from .ledger import DotLedger, Ledger, NormLedger
 from .tracer import Tracer
+
+# A row's squared norm may move this much with the other rows, as under a small auxiliary loss.
+_COUPLING = 0.05
 
 
 class LayerwiseEstimator(Estimator):
@@ -32,9 +38,13 @@ class LayerwiseEstimator(Estimator):
     def __init__(self, objective: Objective, watches_training: bool = True) -> None:
         super().__init__(objective, watches_training)
         self.cost = 1 if watches_training else 3
-        self.found_opaque_operation = False
+        self.couples_samples = False
         self._verified_rows = 0
         self._verified_routes: dict[str, set[tuple[str, str]]] = {}
+
+    @property
+    def is_verified(self) -> bool:
+        return self._verified_rows > 0
 
     @property
     def _device(self) -> torch.device:
@@ -111,7 +121,6 @@ class LayerwiseEstimator(Estimator):
         with self.repeating(micro_batch):
             tracer = call_with(model, parameters, run)
         if tracer.failure is not None:
-            self.found_opaque_operation = tracer.found_opaque_operation
             raise CannotMeasure(tracer.failure)
         _require_every_use_seen(tracer, reached)
         return tracer, reached
@@ -123,7 +132,7 @@ class LayerwiseEstimator(Estimator):
         _require_every_use_seen(tracer, reached)
         if missed := reached - norms.by_parameter.keys():
             raise CannotMeasure(f"the gradient of `{min(missed)}` went by unseen")
-        if not self._verified_rows and total.isfinite().all() and total.any():
+        if not self.is_verified and total.isfinite().all() and total.any():
             raise CannotMeasure("its self-check has found no gradient to compare")
         # Catch an axis that only happens to be as long as the batch, and was taken for it.
         for name, routes in tracer.routes.items() if samples > 1 else ():
@@ -161,6 +170,19 @@ class LayerwiseEstimator(Estimator):
         in_training, _ = self._own_pass(rows, [NormLedger(rows.samples, self._device)])
         self._verified_rows = rows.samples
         self._verified_routes = {name: routes | in_training.routes[name] for name, routes in tracer.routes.items()}
+        self.couples_samples = rows.samples > 1 and self._first_row_depends_on_others(rows)
+
+    def _first_row_depends_on_others(self, rows: MicroBatch) -> bool:
+        """In training mode, where a layer may take statistics from the batch that the comparison above has frozen."""
+        found = []
+        for batch in (rows, replace(rows, inputs=take_rows(rows.inputs, [0] * rows.samples))):
+            norms, share = NormLedger(rows.samples, self._device), self.objective.row_fractions(batch.inputs)[0].item()
+            with without_dropout(self.objective.model):
+                tracer, _ = self._own_pass(batch, [norms])
+            norms.total()
+            found.append({name: value[:1] / share**2 for name, value in norms.by_parameter.items()})
+        comparison = Comparison.of(found[1], [{name: value[0] for name, value in found[0].items()}])
+        return comparison is not None and comparison.worst_mismatch(max(tracer.precision, _COUPLING)) is not None
 
 
 def _require_every_use_seen(tracer: Tracer, reached: set[str]) -> None:

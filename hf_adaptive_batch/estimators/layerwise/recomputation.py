@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial, wraps
+from types import MethodType
 from typing import Any
 
 from torch import nn
@@ -16,6 +18,13 @@ def following_checkpointed_functions(mode: TorchFunctionMode, model: nn.Module) 
     """transformers checkpoints a layer's `forward`, so the layer's own hooks do not fire when it runs again."""
 
     def traced(function: Callable[..., Any]) -> Callable[..., Any]:
+        # A checkpointing function may look for the layer behind the bound method that it is given.
+        if isinstance(function, partial):
+            return partial(traced(function.func), *function.args, **function.keywords)
+        if isinstance(function, MethodType):
+            return MethodType(traced(function.__func__), function.__self__)
+
+        @wraps(function, updated=())
         def run(*args: Any, **kwargs: Any) -> Any:
             with nullcontext() if is_active(mode) else mode:
                 return function(*args, **kwargs)

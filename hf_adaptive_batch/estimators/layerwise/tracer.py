@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
 from ...utils.errors import CannotMeasure, describe
@@ -42,7 +41,6 @@ class Tracer(TorchFunctionMode):
         self.failure: str | None = None
         self.anchor = torch.zeros((), requires_grad=True)
         self.is_reentrant = False
-        self.found_opaque_operation = False  # a parameter goes into a custom autograd function
         # Uses of each parameter without a tap. Reentrant checkpointing makes its taps only when a layer runs again.
         self.untapped_uses: Counter[str] = Counter()
         # How each parameter met the samples: directly or in a derived tensor, and in which operation.
@@ -85,12 +83,10 @@ class Tracer(TorchFunctionMode):
     def _check_coverage(self, loss: Tensor) -> bool:
         """Note a parameter that was used unseen. Returns whether the backward pass may run layers again."""
         names = {parameter: name for name, parameter in self._parameters.items()}
-        nodes = untapped_nodes(loss)
-        for node in nodes:
+        for node in untapped_nodes(loss):
             self.is_reentrant |= "Checkpoint" in node.name()
             if (name := names.get(getattr(node, "variable", None))) is not None:  # type: ignore[arg-type]
                 self._fail(f"`{name}` is used in a way that cannot be followed")
-                self.found_opaque_operation = any(map(_is_custom_function, nodes))
         return self.is_reentrant or self._saw_saved_tensor_hooks
 
     def _fail(self, reason: str) -> None:
@@ -241,10 +237,6 @@ class Tracer(TorchFunctionMode):
                 raise CannotMeasure(f"a gradient of shape {tuple(pulled.shape)} reached `{name}`")
             for ledger in self._ledgers:
                 ledger.add(name, pulled)
-
-
-def _is_custom_function(node: Any) -> bool:
-    return "Checkpoint" not in node.name() and not hasattr(node, "upstream") and isinstance(node, BackwardCFunction)
 
 
 def _first_name(sources: dict[int, Shared]) -> str:

@@ -1,5 +1,6 @@
 """What is used of torch without being public."""
 
+import sys
 from typing import Any
 
 import torch
@@ -46,6 +47,19 @@ def is_compiled(model: nn.Module) -> bool:
 
 def _is_compiled_function(function: object) -> bool:
     return hasattr(function, "_torchdynamo_orig_callable") and not getattr(function, "_torchdynamo_disable", False)
+
+
+def run_opening_collectives(ddp: Any) -> None:
+    """DDP begins a step's first forward pass with these. Run ahead, they leave a pass under `no_sync` with none."""
+    if hasattr(ddp, "reducer"):
+        ddp._has_rebuilt_buckets |= ddp.reducer._rebuild_buckets()
+        if ddp.will_sync_module_buffers():
+            ddp._sync_buffers()
+        ddp.require_forward_param_sync = False
+
+
+def may_use_cuda_graphs() -> bool:
+    return "torch._inductor.cudagraph_trees" in sys.modules
 
 
 def stop_workers(iterator: Any) -> None:

@@ -1,0 +1,157 @@
+"""
+`global_step` stops short in a run that grows. Code that counts on it is shown the stock run's steps, or is named in a
+warning.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any
+
+from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState
+from transformers.trainer_callback import ExportableState
+
+from ..sizing.budget import Budget
+from ..sizing.options import Options
+from ..sizing.state import RunState
+from ..utils.messages import Messages
+from ..utils.patching import patched
+from .attach import caller_of_caller
+from .events import call_each
+
+_STEP_EVENTS = ("on_step_begin", "on_substep_end", "on_pre_optimizer_step", "on_optimizer_step", "on_step_end")
+# In any other event, a callback reads the step to label a log or to find a checkpoint.
+_ACTING_EVENTS = (*_STEP_EVENTS, "on_epoch_begin", "on_epoch_end")
+# These add step-driven callbacks to their Trainers by themselves.
+_LIBRARIES = ("trl", "sentence_transformers")
+_OWN_PACKAGES = ("transformers", "hf_adaptive_batch")
+
+
+def _package(value: type) -> str:
+    return value.__module__.partition(".")[0]
+
+
+def _is_part_of_the_loop(callback: Any) -> bool:
+    """The Trainer's flow, bars, loggers and early stopping."""
+    bases = (base for base in type(callback).__mro__ if base not in (TrainerCallback, ExportableState))
+    return any(_package(base) in _OWN_PACKAGES for base in bases)
+
+
+def _handler(callback: Any, event: str) -> Any:
+    """None if the callback leaves the event alone."""
+    function = getattr(getattr(callback, event), "__func__", getattr(callback, event))
+    return None if function is getattr(TrainerCallback, event) else function
+
+
+def _shows_progress(callback: Any) -> bool:
+    return any(_package(type(value)) in ("tqdm", "rich") for value in vars(callback).values())
+
+
+class StockClock:
+    def __init__(self, trainer: Trainer, options: Options, budget: Budget, state: RunState, messages: Messages) -> None:
+        self._trainer = trainer
+        self._budget = budget
+        self._state = state
+        self._messages = messages
+        self._is_for_all = options.steps_as_samples == "all"
+        self._is_for_libraries = not options.pinning.counts_optimizer_steps and not budget.is_in_steps
+        self._real: dict[str, int] | None = None  # while other values stand in for them
+        self._replayed: int | None = None
+        self._counters: dict[str, None] = {}  # the names of the user's code that counts steps
+        self._reader: str | None = None
+        self._watched_state = type("TrainerState", (TrainerState,), {"global_step": property(self._read, self._write)})
+        self.trainer_reads_step = False
+        self.is_within_stock_step = False  # the current step is smaller than the first batch, and ends no stock step
+
+    @property
+    def stock_step(self) -> int:
+        return self._state.cursor.stock_step if self._replayed is None else self._replayed
+
+    @contextmanager
+    def showing(self, stock_step: int | None) -> Iterator[None]:
+        """Put a step of the stock run into the Trainer's state or, for None, the real one."""
+        state = self._trainer.state
+        if not self._state.resized or (stock_step is None and self._real is None):
+            yield
+            return
+        real = self._real or {"global_step": state.global_step, "max_steps": state.max_steps}
+        shown = real if stock_step is None else {"global_step": stock_step, "max_steps": self._budget.stock_steps}
+        with patched(self, _real=real), patched(state, **shown):
+            yield
+
+    def follows(self, callback: Any) -> bool:
+        """Whether the callback is shown the stock run's steps."""
+        if _is_part_of_the_loop(callback):
+            return False
+        is_library = self._is_for_libraries and any(_package(base) in _LIBRARIES for base in type(callback).__mro__)
+        return self._is_for_all or (is_library and any(_handler(callback, event) for event in _STEP_EVENTS))
+
+    def around_callback(self, callback: Any, event: str) -> AbstractContextManager[Any] | None:
+        if self.follows(callback):
+            if event in ("on_step_begin", "on_step_end") and self._state.resized and self.is_within_stock_step:
+                return None
+            return self.showing(None if event == "on_save" else self.stock_step)  # a checkpoint has the real step
+        if _is_part_of_the_loop(callback) or event not in _ACTING_EVENTS:
+            return self.showing(None)
+        if (handler := _handler(callback, event)) is None or _shows_progress(callback):
+            return nullcontext()
+        only_stops = "should_training_stop" in getattr(getattr(handler, "__code__", None), "co_names", ())
+        if event in _STEP_EVENTS and not only_stops:
+            self._counters[type(callback).__name__] = None
+        return self._watching(type(callback).__name__)
+
+    @contextmanager
+    def in_trainer(self, samples: int = 0, watches: bool = True) -> Iterator[None]:
+        """For the Trainer's own methods, after so many samples of the current step."""
+        cursor, first = self._state.cursor, self._state.first_batch_size
+        stock_step = self.stock_step + (cursor.offset % first + samples) // first
+        with self.showing(stock_step if self._is_for_all else None), self._watching(None) if watches else nullcontext():
+            yield
+
+    def replay(self, control: TrainerControl, ends_at: int, move_scheduler: Callable[[int], None]) -> None:
+        """
+        Fire the events of the stock steps that this step has passed over. The optimizer has stepped and the gradient
+        is still there, so a callback can read it, and what one does to it counts only once.
+        """
+        trainer = self._trainer
+        if not any(map(self.follows, trainer.callback_handler.callbacks)):
+            return
+
+        def around(callback: Any, event: str) -> AbstractContextManager[None] | None:
+            return self.showing(self._replayed) if self.follows(callback) else None
+
+        substeps = ["on_substep_end"] * (self._state.first_accumulation_steps - 1)
+        for step in range(self._state.cursor.stock_step + 1, ends_at):
+            move_scheduler(step)
+            with patched(self, _replayed=step):
+                for event in ("on_step_end", "on_step_begin", *substeps, "on_pre_optimizer_step", "on_optimizer_step"):
+                    call_each(trainer, around, event, trainer.args, trainer.state, control)
+
+    @contextmanager
+    def _watching(self, reader: str | None) -> Iterator[None]:
+        with ExitStack() as stack:
+            if type(self._trainer.state) is TrainerState:
+                stack.enter_context(patched(self, _reader=reader))
+                stack.enter_context(patched(self._trainer.state, __class__=self._watched_state))
+            yield
+
+    def _read(self, state: TrainerState) -> int:
+        module, function = caller_of_caller()
+        if module.partition(".")[0] not in (*_OWN_PACKAGES, "dataclasses"):
+            self.trainer_reads_step |= self._reader is None and self._is_for_all
+            self._counters[self._reader or function] = None
+        return vars(state)["global_step"]
+
+    @staticmethod
+    def _write(state: TrainerState, value: int) -> None:
+        vars(state)["global_step"] = value
+
+    def warn_of_counters(self) -> None:
+        cursor = self._state.cursor
+        if self._is_for_all or self._budget.is_in_steps or cursor.step == cursor.stock_step:
+            return
+        for name in self._counters:
+            self._messages.warn(
+                f"counts {name}",
+                f"`{name}` acts at each step or reads `global_step`, which now falls behind the stock run's. If it "
+                'runs a schedule or an average, pass `steps_as_samples="all"`, and it counts as without the callback.',
+            )
