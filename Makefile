@@ -5,13 +5,21 @@ BIN := $(VENV)/bin
 # The floors of all three dependencies, and the first transformers of version 5. `make test` has the newest.
 COMPAT_floor := "torch==2.6.*" "transformers==4.57.*" "accelerate==1.3.*"
 COMPAT_5.0 := "torch==2.13.0" "transformers==5.0.*"
-COMPAT_TESTS_5.0 := tests/test_readme.py tests/utils tests/test_invariants.py tests/trainer/test_progress.py \
+COMPAT_TESTS_5.0 := tests/test_readme.py tests/utils tests/test_invariants.py tests/test_own_code.py tests/frameworks \
+	tests/test_default_invariants.py tests/trainer/test_progress.py \
 	tests/trainer/test_resume.py
 COMPAT_TESTS_floor := $(COMPAT_TESTS_5.0) tests/sizing tests/data tests/estimators/test_statistics.py \
 	tests/step/test_faults.py tests/trainer/test_distributed.py
 
-.PHONY: demo test test-compat test-gpu quality style examples benchmarks
-.PRECIOUS: $(VENV)/.installed-% .venv-compat-%/.installed
+# Each framework gets the versions that it asks for, and borrows torch and the rest from `.venv`.
+FRAMEWORK_llamafactory := llamafactory==0.9.5 transformers==5.6.0 "accelerate==1.11.*" "peft==0.18.*" "trl==0.24.*" \
+	"datasets==4.0.*" "tokenizers==0.22.*" "huggingface-hub<2" "dill<0.3.9" "multiprocess<0.70.17" "fsspec<=2025.3.0" \
+	"antlr4-python3-runtime==4.9.*" "kernels==0.12.*" omegaconf "torchdata==0.11.*" torchaudio av
+FRAMEWORK_swift := ms-swift==4.6.0 "transformers==5.19.*" "peft==0.20.*" "trl==0.29.*" "datasets==4.8.4" \
+	modelscope modelscope-hub cryptography cffi pycparser addict binpacking dacite json-repair
+
+.PHONY: demo test test-frameworks test-compat test-gpu quality style examples benchmarks
+.PRECIOUS: $(VENV)/.installed-% .venv-compat-%/.installed .venv-framework-%/.installed
 
 demo: $(VENV)/.installed-demo
 	$(BIN)/python examples/demo.py
@@ -24,6 +32,9 @@ test-compat: test-compat-floor test-compat-5.0
 test-compat-%: .venv-compat-%/.installed
 	.venv-compat-$*/bin/python -m pytest -q -n 2 --dist loadfile $(COMPAT_TESTS_$*) \
 		-k "not torchrun and not killed and not another_number and not ends_the_job"
+
+test-frameworks: .venv-framework-llamafactory/.installed .venv-framework-swift/.installed
+	$(BIN)/pytest -q tests/frameworks/real_frameworks.py
 
 test-gpu: $(VENV)/.installed-test
 	@$(BIN)/python benchmarks/gpu_report.py
@@ -55,4 +66,10 @@ $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
 	$(@D)/bin/pip install --quiet --no-compile $(COMPAT_$*)
 	$(@D)/bin/pip install --quiet --no-compile --editable ".[compat]"
 	$(@D)/bin/pip install --quiet --no-index $(COMPAT_$*)
+	touch $@
+
+.venv-framework-%/.installed: Makefile $(VENV)/.installed-test
+	$(BIN)/python -m venv $(@D)
+	$(@D)/bin/pip install --quiet --no-compile --no-deps $(FRAMEWORK_$*) httpx httpcore h11 anyio --editable .
+	echo $(abspath $(VENV))/lib/python*/site-packages > "$$(echo $(@D)/lib/python*/site-packages)/borrowed.pth"
 	touch $@

@@ -158,17 +158,17 @@ def resnet(data: Path) -> Job:
         head = [nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(64, 10)]
         return ImageClassifier(nn.Sequential(*stem, block(16, 16, 1), block(16, 32, 2), block(32, 64, 2), *head))
 
-    return replace(cnn(data), model=model, learning_rate=8e-3)
+    return replace(cnn(data), model=model, train=Images(0, 40_000), learning_rate=8e-3)
 
 
 def pretrained_resnet(data: Path) -> Job:
-    """All of an ImageNet ResNet-18, on 20,000 images of CIFAR-10 at their own size."""
+    """All of an ImageNet ResNet-18, on 12,800 images of CIFAR-10 at their own size."""
     import timm
 
     def model() -> nn.Module:
         return ImageClassifier(timm.create_model("hf_hub:timm/resnet18.a1_in1k", pretrained=True, num_classes=10))
 
-    job = replace(cnn(data), model=model, train=Images(0, 20_000), learning_rate=1e-3, warmup_share=0.03)
+    job = replace(cnn(data), model=model, train=Images(0, 12_800), learning_rate=1e-3, warmup_share=0.03)
     return replace(job, arguments=job.arguments | {"num_train_epochs": 2})
 
 

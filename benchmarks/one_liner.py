@@ -1,5 +1,5 @@
 """
-The bare one-liner against the stock run and three baselines.
+The bare one-liner against the stock run and a constant batch with as many steps.
 
     python benchmarks/one_liner.py DATA [--jobs cnn] [--arms stock one-liner] [--seeds 2 3 4] [--results FILE]
     python benchmarks/one_liner.py DATA --tune stock|constant
@@ -16,11 +16,11 @@ from pathlib import Path
 from statistics import geometric_mean, mean
 from typing import Any
 
-from jobs import JOBS, Job
+from jobs import JOBS, TABLE_JOBS, Job
 
 from hf_adaptive_batch import AdaptiveBatchCallback
 
-ARMS = ("stock", "one-liner", "ramp", "constant", "tuned constant")
+ARMS = ("stock", "one-liner", "constant", "eta=0.05", "eta=0.2", "ramp", "tuned constant")
 RESULTS = Path("runs", "one_liner.json")
 _COLUMNS = ("job", "arm", "seeds", "steps", "fewer steps", "batch at mid-run", "validation loss", "accuracy")
 
@@ -31,8 +31,6 @@ def run(job: Job, seed: int, callback: AdaptiveBatchCallback | None = None, **ov
         trainer.train()
         metrics = trainer.evaluate()
     result = {"steps": trainer.state.global_step, "loss": round(metrics["eval_loss"], 4)}
-    if callback:
-        result["grew"] = callback.run_state["resized"]
     if callback and (early := [test for test in callback.history if 2 * test["samples_seen"] <= callback.samples_seen]):
         result["mid_batch"] = early[-1]["next_batch_size"]
     return result | ({"accuracy": metrics["eval_accuracy"]} if job.reports_accuracy else {})
@@ -51,9 +49,9 @@ def run_constant(job: Job, seed: int, runs: dict, factor: float) -> dict[str, fl
 def run_arm(job: Job, arm: str, seed: int, runs: dict) -> dict[str, float]:
     if arm == "stock":
         return run(job, seed)
-    if arm == "one-liner":
-        return run(job, seed, AdaptiveBatchCallback(eta=0.1))
-    if arm == "ramp":  # the default of 0.1.0, with the frequent tests that it needs
+    if arm == "one-liner" or arm.startswith("eta="):
+        return run(job, seed, AdaptiveBatchCallback(eta=float(arm.partition("=")[2] or 0.1)))
+    if arm == "ramp":  # a cap that rises with the run, whatever the noise
         return run(job, seed, AdaptiveBatchCallback(eta=0.1, noise_cap=False, lr_scaling="sqrt", test_every=50))
     factor = 1.0
     if arm == "tuned constant":
@@ -91,39 +89,31 @@ def against_stock(runs: list[dict], stock: list[dict]) -> tuple[float, str, str]
     return stock_steps / steps, f"{loss / stock_loss - 1:+.2%}", points
 
 
-def _row_without_stock(job: str, runs: list[dict]) -> list[str]:
-    """A run whose batch never grew is the stock run, bit for bit, so that need not be run again."""
-    steps, middle = (f"{mean(result.get(key, 0) for result in runs):.0f}" for key in ("steps", "mid_batch"))
-    verdict = "no stock run" if any(result["grew"] for result in runs) else "never grew"
-    return [f"`{job}`", "one-liner", str(len(runs)), steps, "", middle, verdict, ""]
-
-
 def table(results: dict) -> str:
-    lines, savings = [_COLUMNS, ["---"] * len(_COLUMNS)], {}
+    lines, against = [_COLUMNS, ["---"] * len(_COLUMNS)], {arm: [] for arm in ARMS}
     for job, arm in ((job, arm) for job in JOBS for arm in ARMS):
         arms = results.get(job, {})
-        if arm == "one-liner" and "stock" not in arms and arms.get(arm):
-            lines.append(_row_without_stock(job, list(arms[arm].values())))
         if not (seeds := sorted(arms.get(arm, {}).keys() & arms.get("stock", {}).keys())):
             continue
-        runs = [arms[arm][seed] for seed in seeds]
-        savings[job, arm], loss, accuracy = against_stock(runs, [arms["stock"][seed] for seed in seeds])
+        runs, stock = ([arms[name][seed] for seed in seeds] for name in (arm, "stock"))
+        saving, loss, accuracy = against_stock(runs, stock)
+        if job in TABLE_JOBS:
+            against[arm].append((saving, mean(run["loss"] for run in runs) / mean(run["loss"] for run in stock) - 1))
         middle = f"{mean(result['mid_batch'] for result in runs):.0f}" if "mid_batch" in runs[0] else ""
         steps = f"{mean(result['steps'] for result in runs):.0f}"
-        lines.append([f"`{job}`", arm, str(len(seeds)), steps, f"{savings[job, arm]:.1f}×", middle, loss, accuracy])
-    text = "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
-    for suffix in ("", "/4"):
-        found = [savings.get((job + suffix, "one-liner")) for job in ("cnn", "decoder", "fine_tune")]
-        if all(found):
-            text += f"\nGeometric mean of the three jobs{suffix}: {geometric_mean(found):.1f}× fewer steps."
-    return text
+        lines.append([f"`{job}`", arm, str(len(seeds)), steps, f"{saving:.1f}×", middle, loss, accuracy])
+    for arm, found in list(against.items())[1:]:
+        if len(found) == len(TABLE_JOBS):
+            savings, losses = zip(*found, strict=True)
+            lines.append(["all five", arm, "", "", f"{geometric_mean(savings):.1f}×", "", f"{mean(losses):+.2%}", ""])
+    return "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
-    parser.add_argument("--arms", nargs="*", choices=ARMS, default=ARMS[:4])
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=TABLE_JOBS)
+    parser.add_argument("--arms", nargs="*", choices=ARMS, default=ARMS[:3])
     parser.add_argument("--seeds", nargs="+", type=int, default=[2, 3, 4])
     parser.add_argument("--results", type=Path, default=RESULTS)
     parser.add_argument("--tune", choices=("stock", "constant"))

@@ -1,21 +1,29 @@
 """
-The one-liner's time as a part of the stock run's, and the part of it that its tests take. Run nothing beside it.
+The one-liner's time as a part of the stock run's: measured, and as its closing message and a forecast give it.
 
     python benchmarks/wall_time.py DATA [--jobs decoder] [--logging_steps 1] [--picture FILE]
 
-The two runs of a job take turns, a hundredth of the samples each, so that both meet the same machine. A test's cost is
-what its step took beyond the median of the untested steps before it. `--picture` draws the last job.
+Run nothing beside it. The two runs of a job take turns, a hundredth of the samples each, so that both meet the same
+machine. A test's cost is what its step took beyond the median of the untested steps before it. `--picture` draws the
+last job.
 """
 
 import argparse
+import logging
+import re
+import subprocess
+import sys
 import tempfile
 import time
+from logging.handlers import BufferingHandler
 from pathlib import Path
 from statistics import median
 from typing import Any
+from unittest import mock
 
+import torch
 from greenlet import getcurrent, greenlet
-from jobs import JOBS, Job
+from jobs import JOBS, TABLE_JOBS, Job
 from transformers import TrainerCallback
 
 from hf_adaptive_batch import AdaptiveBatchCallback
@@ -29,7 +37,7 @@ class TimedRun(TrainerCallback):
 
     def __init__(self, job: Job, folder: str, callback: AdaptiveBatchCallback | None, **overrides: Any) -> None:
         self.callback = callback
-        self.trainer = job.trainer(folder, 2, [callback, self] if callback else [self], log_level="error", **overrides)
+        self.trainer = job.trainer(folder, 2, [callback, self] if callback else [self], **overrides)
         self.durations: list[float] = []
         self.curve: list[tuple[int, float, float]] = []  # step, seconds, validation loss
         self._turn = 0
@@ -69,7 +77,7 @@ def compare(job: Job, evaluates: bool, logging_steps: int) -> dict[str, TimedRun
     return runs
 
 
-def draw_picture(runs: dict[str, TimedRun], output: Path) -> None:
+def draw_picture(runs: dict[str, TimedRun], job: str, output: Path) -> None:
     (stock_name, stock), (name, adaptive) = runs.items()
     history, first = adaptive.callback.history, stock.trainer.args.train_batch_size
     end = adaptive.callback.samples_seen
@@ -90,24 +98,77 @@ def draw_picture(runs: dict[str, TimedRun], output: Path) -> None:
             x_label="samples seen",
         ),
     ]
-    draw(panels, "optimizer steps", output)
+    model = stock.trainer.model
+    size = sum(parameter.numel() for parameter in model.parameters())
+    draw(panels, "optimizer steps", output, f"{job}: a {type(model).__name__} of {size:,} parameters, on {hardware()}")
+
+
+def hardware() -> str:
+    if torch.cuda.is_available():
+        return torch.cuda.get_device_name()
+    info, threads = Path("/proc/cpuinfo"), torch.get_num_threads()
+    name = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
+    return f"{threads} thread{'s' if threads > 1 else ''} of a CPU" + (f" ({name[1]})" if name else "")
+
+
+def forecast(data: Path, job: str) -> str:
+    command = [
+        sys.executable,
+        "-m",
+        "hf_adaptive_batch",
+        "forecast",
+        __file__,
+        str(data),
+        "--jobs",
+        job,
+        "--stock_only",
+    ]
+    return first_number(r"about (\S+) of the time", subprocess.run(command, capture_output=True, text=True).stdout)
+
+
+def first_number(pattern: str, text: str) -> str:
+    return found[1] if (found := re.search(pattern, text)) else "none"
+
+
+def row(data: Path, name: str, logging_steps: int, picture: Path | None) -> str:
+    said = BufferingHandler(10**6)
+    with mock.patch.multiple(logging.getLogger("transformers.hf_adaptive_batch"), handlers=[said], propagate=False):
+        runs = compare(JOBS[name](data), picture is not None, logging_steps)
+    if picture:
+        draw_picture(runs, name, picture)
+    stock, adaptive = runs.values()
+    seconds, before, after = sum(adaptive.durations), stock.trainer.evaluate(), adaptive.trainer.evaluate()
+    quality = f"{after['eval_loss'] / before['eval_loss'] - 1:+.1%} from {before['eval_loss']:.4f}"
+    if "eval_accuracy" in before:
+        quality += f"; {before['eval_accuracy']:.1%} → {after['eval_accuracy']:.1%}"
+    cells = [
+        f"`{name}`",
+        f"{sum(stock.durations):.0f} s",
+        f"{seconds / sum(stock.durations):.2f}",
+        first_number(r", (\S+) of the .* pace", said.buffer[-1].getMessage()),
+        forecast(data, name),
+        f"{adaptive.seconds_in_tests / seconds:.1%}",
+        f"{len(stock.durations):,} → {len(adaptive.durations):,}",
+        quality,
+    ]
+    return f"| {' | '.join(cells)} |"
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=["cnn", "fine_tune", "decoder"])
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=TABLE_JOBS)
     parser.add_argument("--logging_steps", type=int, default=500)
     parser.add_argument("--picture", type=Path)
+    parser.add_argument("--stock_only", action="store_true", help="only train the first job, as a script to forecast")
     args = parser.parse_args(argv)
-    print("| job | stock | one-liner ÷ stock | tests ÷ one-liner |\n" + "| --- " * 4 + "|")
+    if args.stock_only:
+        JOBS[args.jobs[0]](args.data).trainer(tempfile.gettempdir(), 2).train()
+        return
+    print("| job | stock | measured | closing message | forecast | in tests | steps | loss; accuracy |")
+    print("| --- " * 8 + "|")
     for name in args.jobs:
-        runs = compare(JOBS[name](args.data), bool(args.picture) and name == args.jobs[-1], args.logging_steps)
-        stock, adaptive = (sum(run.durations) for run in runs.values())
-        tests = runs["with the callback"].seconds_in_tests
-        print(f"| `{name}` | {stock:.0f} s | {adaptive / stock:.2f} | {tests / adaptive:.1%} |", flush=True)
-    if args.picture:
-        draw_picture(runs, args.picture)
+        print(row(args.data, name, args.logging_steps, args.picture if name == args.jobs[-1] else None), flush=True)
 
 
 if __name__ == "__main__":

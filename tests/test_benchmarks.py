@@ -1,6 +1,8 @@
 """Each benchmark runs to its table, on a few made-up samples. Nothing here is timed."""
 
 import re
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,6 +14,7 @@ import image_classification
 import inner_product_seeds
 import input_share
 import jobs
+import merged_passes
 import numpy as np
 import one_liner
 import pytest
@@ -40,7 +43,7 @@ def data(tmp_path, monkeypatch):
 
 
 def test_one_liner_and_tuning(data, capsys):
-    one_liner.main([data, "--jobs", "decoder", "--seeds", "1"])
+    one_liner.main([data, "--jobs", "decoder", "--seeds", "1", "--arms", *one_liner.ARMS[:-1]])
     one_liner.main([data, "--jobs", "decoder", "--tune", "constant", "--factors", "1", "2"])
     one_liner.main([data, "--jobs", "decoder", "--seeds", "1", "--arms", "tuned constant"])
     tuning.main([data, "--jobs", "decoder"])
@@ -54,6 +57,7 @@ def test_wall_time(data, capsys, monkeypatch):
     monkeypatch.setitem(
         jobs.JOBS, "decoder", lambda data: replace(job, batch_size=2, arguments={"num_train_epochs": 8})
     )
+    monkeypatch.setattr(wall_time, "forecast", lambda data, job: "skipped")
     wall_time.main([data, "--jobs", "decoder", "--picture", "picture.png"])
     assert re.search(r"`decoder` \| \d+ s \| \d\.\d\d \|", capsys.readouterr().out)
     assert Path("picture.png").stat().st_size > 10_000
@@ -102,3 +106,23 @@ def test_the_gpu_report_says_when_there_is_no_gpu(capsys, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     assert gpu_report.main() == 1
     assert "No GPU found" in capsys.readouterr().out
+
+
+def test_the_gpu_report_runs_on_a_cpu(capsys, monkeypatch):
+    assert all(
+        (gpu_report.ROOT / word).exists() for words in gpu_report.CHECKS.values() for word in words if "/" in word
+    )
+    first, *_ = gpu_report.CHECKS.items()
+    monkeypatch.setattr(gpu_report, "CHECKS", dict([first, ("Broken", ["-c", "raise SystemExit('the cause')"])]))
+    assert gpu_report.main(["--cpu"]) == 1
+    assert re.search(r"engines: passed.*\d+ skipped.*Broken: FAILED.*the cause", capsys.readouterr().out, re.DOTALL)
+
+
+def test_merged_passes(capsys):
+    merged_passes.main(["--turns", "3"])
+    assert len(re.findall(r"\| 1 \| \d+\.\d\d ±", capsys.readouterr().out)) == 2
+
+
+def test_a_study_still_runs_from_its_released_path():
+    script = Path(__file__).parents[1] / "examples" / "reproduce.py"
+    assert "adagrad-eta-0.1" in subprocess.check_output([sys.executable, script, "cnn_mnist", "--list"], text=True)

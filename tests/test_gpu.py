@@ -1,12 +1,21 @@
 """These need a CUDA device, and are skipped without one."""
 
+import os
+import subprocess
+import sys
 import warnings
 
 import pytest
 import torch
+import toys
 import zoo
-from harness import growing
+from harness import growing, train
+from launching import free_port
+from plain import grows
+from transformers import Trainer
 from zoo_steps import assert_statistics, one_at_a_time, one_step
+
+from hf_adaptive_batch import AdaptiveBatchCallback
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
@@ -41,3 +50,42 @@ def test_the_waits_for_the_device_do_not_grow_with_the_layers():
         return counts[1] - counts[0]
 
     assert waits(6) == waits(1) > 0
+
+
+FLOAT_POINTS = [sample | {"x": sample["x"].float()} for sample in toys.points(400)]
+
+
+def grown_weights(callback=None, model=None, **settings):
+    model, callback = model or toys.Classifier().float(), callback or grows(max_micro_batch_size=4)
+    settings = {"optim": "adamw_torch", "learning_rate": 0.01, "max_steps": 12, "use_cpu": False} | settings
+    train(callback, model, FLOAT_POINTS, Trainer, **settings)
+    return torch.cat([parameter.detach().flatten().cpu() for parameter in model.parameters()])
+
+
+def test_cuda_graphs_accumulate_as_eager_code_does():
+    model = toys.Classifier().float()
+    model.layers.compile(mode="reduce-overhead")
+    torch.testing.assert_close(grown_weights(model=model), grown_weights(), rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize(("name", "package"), [("adamw_torch_fused", "torch"), ("adamw_torch_8bit", "torchao")])
+def test_a_fused_or_compiled_adam_follows_the_plain_one(name, package):
+    pytest.importorskip(package)
+    torch.testing.assert_close(grown_weights(optim=name), grown_weights(), rtol=0, atol=2e-3)
+
+
+@pytest.mark.parametrize("offload", [{}, {"offload_optimizer": {"device": "cpu"}}], ids=["fused", "offloaded"])
+def test_deepspeeds_own_adam_follows_the_plain_one(offload):
+    automatic = dict.fromkeys(("train_batch_size", "train_micro_batch_size_per_gpu", "gradient_clipping"), "auto")
+    adam = {"type": "AdamW", "params": dict.fromkeys(("lr", "betas", "eps", "weight_decay"), "auto")}
+    config = automatic | {"optimizer": adam, "zero_optimization": {"stage": 2} | offload}
+    script = f"import test_gpu, torch; torch.save(test_gpu.grown_weights(deepspeed={config!r}), 'weights.pt')"
+    alone = {"RANK": "0", "LOCAL_RANK": "0", "WORLD_SIZE": "1", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    environment = os.environ | alone | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+    torch.testing.assert_close(torch.load("weights.pt"), grown_weights(), rtol=0, atol=1e-3)
+
+
+def test_layerwise_passes_its_self_check_in_fp16(messages):
+    grown_weights(AdaptiveBatchCallback(monitor_only=True), fp16=True, per_device_train_batch_size=32)
+    assert any("estimator layerwise" in line for line in messages)

@@ -1,6 +1,7 @@
 """`hf-adaptive-batch run`, on scripts that know nothing of the callback."""
 
 import json
+import re
 import signal
 import sys
 from pathlib import Path
@@ -8,6 +9,8 @@ from pathlib import Path
 import launching
 import pytest
 import yaml
+
+from hf_adaptive_batch import __version__
 
 SCRIPT = """
 import json, os, sys
@@ -69,6 +72,67 @@ def test_it_works_in_two_processes(script, tool):
     code, output = launching.run([*launching.launcher(2, tool), *RUN, script], ".")
     assert code == 0, output
     assert "first batch 4;" in output and largest_batch("first") == 12
+
+
+def test_a_command_passes_the_callback_to_its_children_and_their_own_sitecustomize_still_runs(script):
+    Path("site").mkdir()
+    Path("site/sitecustomize.py").write_text("import os\nprint('CUSTOMISED', 'RANK' in os.environ)")
+    command = [sys.executable, *RUN, "accelerate", "launch", *launching.launcher(2, "accelerate")[3:], script]
+    code, output = launching.run(command, ".", PYTHONPATH=str(Path("site").resolve()))
+    assert code == 0 and "trained no Trainer" not in output, output
+    assert output.count("CUSTOMISED True") == 2 and largest_batch("first") == 12
+
+
+def test_a_command_keeps_its_exit_status_and_the_version_is_shown():
+    assert launching.run([sys.executable, *RUN, sys.executable, "-c", "raise SystemExit(7)"], ".") == (7, "")
+    assert launching.run([sys.executable, *RUN[:2], "--version"], ".") == (0, f"hf-adaptive-batch {__version__}\n")
+
+
+FORECAST_SCRIPT = """
+import pathlib, torch
+from transformers import Trainer, TrainerCallback, TrainingArguments
+
+class Model(torch.nn.Linear):
+    def forward(self, x):
+        return {"loss": super().forward(x).square().mean()}
+
+class Marking(TrainerCallback):
+    def on_step_end(self, *args, **kwargs):
+        pathlib.Path("out/marked").touch()
+
+events = {"save_steps": 1, "eval_strategy": "steps", "eval_steps": 1, "eval_on_start": True}
+args = TrainingArguments("out", use_cpu=True, report_to=[], per_device_train_batch_size=2, **events)
+data = [{"x": x} for x in torch.randn(2000, 8)]
+trainer = Trainer(Model(8, 1), args, train_dataset=data, eval_dataset=[None], callbacks=[Marking()])
+print(trainer.evaluate()["eval_loss"])
+try:
+    trainer.train()
+finally:
+    torch.save(trainer.model.state_dict(), "out/model.pt")
+"""
+
+
+def test_a_forecast_under_torchrun_prints_one_table_and_writes_nothing():
+    Path("train.py").write_text(FORECAST_SCRIPT)
+    code, output = launching.run([*launching.launcher(2, "torchrun"), *RUN[:2], "forecast", "train.py"], ".")
+    assert code == 0, output
+    assert re.findall(r"(\d)× +[\d,.]+ +[\d.]+\n", output) == ["1", "2", "4", "8"]
+    assert output.count("worth adding") == 1 and not list(Path("out").iterdir())
+
+
+@pytest.mark.parametrize(
+    ("per_step", "steps", "verdict"),
+    [
+        (0.8, 9000, r"is worth adding.* 0\.39 of the time.* would pay"),
+        (0.05, 9000, r"not worth adding.* 0\.98 of the time.* would not pay"),
+        (0.8, 150, "not worth adding.*too short"),
+    ],
+)
+def test_the_forecast_follows_from_the_steps_times(per_step, steps, verdict):
+    from hf_adaptive_batch.forecast import describe
+
+    seconds = {growth: [per_step + (1 - per_step) * growth] for growth in (1, 2, 4, 8)}
+    assert re.search(verdict, describe(seconds, 8, steps, None))
 
 
 def test_trls_own_script_runs_from_its_yaml():

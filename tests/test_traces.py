@@ -1,4 +1,4 @@
-"""Runs do what release 0.2.0 did. `tests/support/traces.py` wrote the stored traces at commit 256ee2e."""
+"""Pinned runs do what release 0.2.0 did. `tests/support/traces.py` wrote the stored traces at commit 256ee2e."""
 
 import json
 from pathlib import Path

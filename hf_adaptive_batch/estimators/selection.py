@@ -19,7 +19,6 @@ from .microbatch import MicrobatchEstimator
 
 # With this many micro-batches in a step, their gradients are a good estimate, and far cheaper than `func`.
 _ENOUGH_MICRO_BATCHES = 8
-# Above this size of the gradient, `func` spares its two copies of it where it can.
 _SMALL_GRADIENT_BYTES = 2**20
 # Where `func` goes row by row, the training gradient stands in for the rows' sum if it is this close.
 _SAME_GRADIENT = 0.02
@@ -84,6 +83,12 @@ class EstimatorSelection:
     @property
     def single_batch_rules(self) -> SingleBatchRules:
         return SingleBatchRules(self._is_norm_test, self.has_own_passes, self._keeps_estimator, self._is_monitoring)
+
+    @property
+    def needs_whole_batch(self) -> bool:
+        """Whether a part of the next batch would be biased, or in so few dimensions too noisy, to compare with."""
+        is_small = gradient_bytes(self._objective.model).total() <= _SMALL_GRADIENT_BYTES
+        return not self._keeps_estimator and (self.couples_samples or is_small)
 
     def for_step(self, micro_batches: int) -> Estimator:
         is_cheaper = self._current is self._func and self._is_auto and micro_batches >= _ENOUGH_MICRO_BATCHES

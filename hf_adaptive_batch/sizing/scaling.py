@@ -7,6 +7,9 @@ Family = Literal["adam", "sgd", "adagrad", "unknown"]
 
 # Where nothing holds the batch near the noise scale, `"auto"` raises the rate by no more than this.
 _CAREFUL_GAIN = 4.0
+# Near the noise scale, the signal in Adam's second moment shortens its steps. Under the default cap, that takes about a
+# fifth of the rate, which growth to this power makes up for.
+_BOOST_POWER, _MOST_BOOST = 0.1, 1.2
 # Below these, Adam would average over too few steps to be stable.
 _LOWEST_BETAS = (0.7, 0.9)
 
@@ -23,6 +26,7 @@ class Scaling:
     max_gain: float = float("inf")
     carries_adam: bool = False
     note: str = ""
+    is_boosted: bool = False
 
     @classmethod
     def choose(cls, lr_scaling: str, follows_noise_scale: bool, optimizer: OptimizerKind) -> "Scaling":
@@ -43,7 +47,8 @@ class Scaling:
         return self.power > 0 and self.max_gain == float("inf")
 
     def gain(self, growth: float) -> float:
-        return min(growth**self.power, self.max_gain)
+        boost = min(growth**_BOOST_POWER, _MOST_BOOST) if self.is_boosted else 1
+        return min(growth**self.power * boost, self.max_gain)
 
     def betas(self, betas: tuple[float, float], growth: float) -> tuple[float, float]:
         """The same memory in samples (Malladi et al., arXiv:2205.10287), and never a longer one than the user's."""
@@ -59,4 +64,5 @@ class Scaling:
     def __str__(self) -> str:
         rule = {0: "not scaled", 0.5: "× √growth", 1: "× growth"}[self.power]
         bound = f", at most ×{self.max_gain:g}" if self.max_gain < float("inf") else ""
+        bound += f" and up to ×{_MOST_BOOST:g} more" if self.is_boosted else ""
         return f"learning rate {rule}{bound}{self.note}"

@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 from .budget import Budget, Cursor
@@ -197,6 +198,10 @@ class NoiseCap(FixedCap):
         """A named multiple beside `max_batch_size` is the user's own policy. Beside the default, that is a ceiling."""
         return not (self._named_multiple and self.options.max_batch_size)
 
+    def scaling_for(self, optimizer: OptimizerKind) -> Scaling:
+        scaling = super().scaling_for(optimizer)
+        return replace(scaling, is_boosted=scaling.carries_adam and not self._named_multiple)
+
     def _cadence_without_logs(self) -> Cadence:
         return super()._cadence_without_logs() if self.budget.is_in_steps else Cadence(sys.maxsize)
 
@@ -217,8 +222,10 @@ class NoiseCap(FixedCap):
     def _by_noise(self, noise_scale: float) -> int:
         if self._named_multiple:
             return int(self._named_multiple * noise_scale)
-        root = math.sqrt(self.state.first_batch_size * noise_scale)
-        return int(min(DEFAULT_NOISE_CAP * noise_scale, root / (_ROOT_DIVISOR * (self.options.eta or DEFAULT_ETA))))
+        first = self.state.first_batch_size
+        best = math.sqrt(first * noise_scale) / (_ROOT_DIVISOR * (self.options.eta or DEFAULT_ETA))
+        # A cap is rounded down to whole passes. This is an optimum, so it takes the nearest.
+        return int(min(DEFAULT_NOISE_CAP * noise_scale, best + first / self.state.first_accumulation_steps / 2))
 
     def cap_after_test(self, tests: Tests) -> Limit:
         state, noise_scale = self.state, noise_scale_lower_bound(tests)

@@ -108,7 +108,7 @@ class Tester:
 
     def _against_next_batch(self, plan: StepPlan, scale: float, is_sum: bool) -> Statistics | None:
         samples = self._planner.batching.device_batch_size
-        if self._planner.rules.may_split and not self.selection.couples_samples:
+        if self._planner.rules.may_split and not self.selection.needs_whole_batch:
             samples = max(samples // _PART_OF_NEXT_BATCH, 1)
         other = self._feed.following(plan, samples)
         if other is None:

@@ -12,7 +12,7 @@ from ..utils.errors import unsupported
 from ..utils.internals.transformers import require_known_loop
 
 _DATA_PARALLEL = "Use DDP, FSDP2 or DeepSpeed ZeRO, started with `accelerate launch`"
-_OFFLOAD_FLOOR = "0.20.3"
+_OFFLOAD_FLOOR = "0.19"
 
 
 def require_supported_setup(trainer: Trainer, options: Options) -> None:

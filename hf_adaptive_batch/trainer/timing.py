@@ -1,7 +1,7 @@
 """How long the training steps take. It only informs the user, and never waits for the device."""
 
-import time
 from statistics import mean, quantiles
+from time import perf_counter
 
 from tqdm import tqdm
 
@@ -23,12 +23,12 @@ class StepTimer:
         self._stock_seconds: list[float] = []  # of untested steps at the first batch
 
     def start(self) -> None:
-        self._started = time.perf_counter()
+        self._started = perf_counter()
 
     def stop(self, first_batches: float, is_stock_step: bool) -> None:
         self._steps += 1
         if self._steps > _WARM_UP_STEPS:
-            seconds = time.perf_counter() - self._started
+            seconds = perf_counter() - self._started
             self._seconds += seconds
             self._first_batches += first_batches
             if is_stock_step and len(self._stock_seconds) < _MOST_TIMED_STEPS:

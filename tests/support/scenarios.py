@@ -8,6 +8,8 @@ from types import SimpleNamespace
 from unittest import mock
 
 import grouping
+import plain
+import pytest
 import torch
 import torch.distributed as dist
 import toys
@@ -201,6 +203,80 @@ def cramped():
             return super().training_step(model, inputs, *args)
 
     make_trainer(growing(eta=0.01, max_micro_batch_size=12), cls=Cramped).train()
+
+
+def merging(order="indexed", shortage="never"):
+    """Passes that merge under DDP. On the last process, one of over 8 samples may run out of memory."""
+
+    class Tight(toys.CountingTokenModel):
+        def outputs(self, input_ids, labels, count):
+            is_short = RANK == PROCESSES - 1 and len(input_ids) > 8
+            if is_short and shortage == "forward":
+                out_of_memory()
+            trainer.accelerator.gather_for_metrics(labels[:, 0])  # as TRL's losses do
+            if shortage == "collective":
+                dist.all_reduce(torch.zeros(()))
+            outputs = super().outputs(input_ids, labels, count)
+            if is_short and shortage == "backward" and outputs["loss"].requires_grad:
+                outputs["logits"].register_hook(out_of_memory)
+            return outputs
+
+    model, data = Tight(), toys.texts(272)
+    model.register_buffer("broadcast", torch.zeros(2))
+    callback = plain.grows(128, steps_as_samples=True)
+    trainer = plain.plain_trainer([callback], model, data if order == "indexed" else toys.Stream(data), max_steps=34)
+    return trainer.run().steps
+
+
+def out_of_memory(*args):
+    raise torch.OutOfMemoryError("CUDA out of memory.")
+
+
+def static_graph(checkpoint=None):
+    settings = {"ddp_static_graph": True, "save_strategy": "steps", "save_steps": 3, "output_dir": "static"}
+    return plain.run([plain.grows(32)], resume=checkpoint and f"static/{checkpoint}", **settings).model.state_dict()
+
+
+def unprobed(room):
+    """The memory probe fails on one process, which has `room` for a pass beside a gradient or not."""
+
+    class Tight(toys.Classifier):
+        def forward(self, x, index=None, labels=None):
+            is_probe = torch.is_grad_enabled() and not isinstance(self.layers[0].weight, torch.nn.Parameter)
+            if RANK == 1 and (is_probe or (room == "no" and self.layers[0].weight.grad is not None)):
+                out_of_memory()
+            return super().forward(x, index, labels)
+
+    return plain.sizes(plain.run([plain.grows(16)], Tight(), max_steps=4))
+
+
+class SelfSharding(Trainer):
+    is_sharded = True
+
+    def get_train_dataloader(self):
+        shares = (PROCESSES, RANK) if self.is_sharded else (1, 0)
+        sampler = torch.utils.data.DistributedSampler(self.train_dataset, *shares)
+        return toys.OnDevice(self.train_dataset, 4, sampler=sampler, collate_fn=self.data_collator)
+
+
+def self_sharding(checkpoint=None):
+    settings = {"save_strategy": "steps", "save_steps": 3, "output_dir": "sharding"}
+    return plain.run(
+        [plain.grows(24)], cls=SelfSharding, resume=checkpoint and f"sharding/{checkpoint}", **settings
+    ).steps
+
+
+def unsharded():
+    with mock.patch.object(SelfSharding, "is_sharded", False), pytest.raises(ValueError) as refusal:
+        plain.run([plain.grows(24)], cls=SelfSharding)
+    return str(refusal.value)
+
+
+def stepping_each_pass():
+    """As under an engine that ends a step wherever it likes."""
+    with mock.patch("hf_adaptive_batch.step.engines.set_sync_gradients"), pytest.raises(RuntimeError) as error:
+        sharded("zero2", callback=plain.grows(16, 8))
+    return str(error.value)
 
 
 class AsOnGpusTrainer(Trainer):

@@ -125,3 +125,14 @@ class Fused(torch.autograd.Function):
     def backward(ctx, grad):
         x, weight = ctx.saved_tensors
         return grad @ weight.T, x.T @ grad
+
+
+class OnDevice(torch.utils.data.DataLoader):
+    """A framework's loader, which accelerate never prepares."""
+
+    def set_epoch(self, epoch):
+        self.sampler.set_epoch(epoch)
+
+    def __iter__(self):
+        for batch in super().__iter__():
+            yield {name: value.to("cpu") for name, value in batch.items()}

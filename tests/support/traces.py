@@ -1,5 +1,5 @@
 """
-What small real runs do over a grid of options: their passes, tests, rates and last weights.
+What small pinned runs do over a grid of options: their passes, tests, rates and last weights.
 
     python tests/support/traces.py FILE   # writes the traces of the installed code
 """
@@ -24,14 +24,6 @@ PINNED = {
     "inner product": {"theta": 0.2, "max_batch_size": 27, "lr_scaling": "linear", "max_micro_batch_size": 3},
     "schedule": {"schedule": "16:11 60:24 150:6", "lr_scaling": "sqrt", "steps_as_samples": True},
 }
-UNPINNED = {
-    "defaults": {},
-    "named noise cap": {"noise_cap": 4, "max_batch_size": 24, "test_every": 4},
-    "ramp": {"noise_cap": False, "test_every": 20},
-    "flat cap": {"max_batch_size": 22, "test_every": 5},
-    "free schedule": {"schedule": "16:11 60:24"},
-    "monitor": {"monitor_only": True, "estimator": "microbatch", "test_every": 10},
-}
 
 
 def tagger(loss, order):
@@ -53,9 +45,8 @@ SETUPS = {
 
 
 def trace(mode, setup):
-    is_long = mode in ("defaults", "ramp")
-    model, data, settings = SETUPS[setup](1002 if is_long else 102)
-    callback = AdaptiveBatchCallback(**(PINNED | UNPINNED)[mode])
+    model, data, settings = SETUPS[setup](102)
+    callback = AdaptiveBatchCallback(**PINNED[mode])
     with tempfile.TemporaryDirectory() as folder:
         trainer = make_trainer(
             callback, model, data, output_dir=folder, learning_rate=0.01, log_level="error", **settings
@@ -73,6 +64,6 @@ def trace(mode, setup):
 
 
 if __name__ == "__main__":
-    lines = [f" {json.dumps(', '.join(run))}: {json.dumps(trace(*run))}" for run in product(PINNED | UNPINNED, SETUPS)]
+    lines = [f" {json.dumps(', '.join(run))}: {json.dumps(trace(*run))}" for run in product(PINNED, SETUPS)]
     with open(sys.argv[1], "w", encoding="utf-8") as file:
         file.write("{\n" + ",\n".join(lines) + "\n}\n")

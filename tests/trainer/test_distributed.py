@@ -1,9 +1,13 @@
 """DDP on CPU processes, against one process with the same global batch."""
 
+from dataclasses import replace
+
 import grouping
+import plain
 import pytest
 import scenarios
 import torch
+import toys
 from harness import make_trainer
 from launching import launch
 
@@ -54,9 +58,14 @@ GROUPED += [
 ]
 
 
+MERGING = [f"merging:{order}:{short}" for order in ("indexed", "stream") for short in ("never", "forward", "backward")]
+
+
 @pytest.fixture(scope="module")
 def pair(tmp_path_factory):
-    others = ("by_noise", "short_in_a_test", "without_room")
+    others = ["by_noise", "short_in_a_test", "without_room", "unprobed:yes", "unprobed:no", "unsharded"]
+    others += [f"{name}{resume}" for name in ("static_graph", "self_sharding") for resume in ("", ":checkpoint-3")]
+    others += [*MERGING, "merging:indexed:collective"]
     return launch(tmp_path_factory.mktemp("pair"), 2, *GROUPED, *others, tool="accelerate")
 
 
@@ -86,6 +95,44 @@ def test_a_shortage_in_one_process_test_costs_only_that_test(pair):
 
 def test_several_processes_do_not_accumulate_without_the_memory_for_it(pair):
     assert [row["batch_size"] for row in pair["without_room"][0]["rows"]] == [8] * 4
+
+
+def together(ranks):
+    return [
+        replace(own, micro_batches=own.micro_batches + other.micro_batches) for own, other in zip(*ranks, strict=True)
+    ]
+
+
+@pytest.mark.parametrize("run", MERGING)
+def test_merged_passes_have_the_gradient_of_one_and_a_shortage_loses_nothing(pair, run):
+    steps, data = together(pair[run]), toys.texts(272)
+    assert sorted(index for step in steps for index in step.indices) == [*range(272)]
+    plain.assert_gradients_of_one_pass(make_trainer(None, toys.CountingTokenModel()), data, steps)
+    for rank in pair[run]:
+        *merged, synchronising = map(len, rank[-1].micro_batches)
+        assert synchronising == 4 and len(steps) == 4
+        assert max(merged) > 8 if run.endswith("never") else max(merged) <= 8
+
+
+def test_a_forward_pass_with_collectives_keeps_its_batches(pair):
+    assert {len(batch) for step in together(pair["merging:indexed:collective"]) for batch in step.micro_batches} == {4}
+
+
+def test_where_the_memory_probe_fails_real_passes_decide(pair):
+    assert pair["unprobed:no"][0] == [4] * 4 and pair["unprobed:yes"][0] == [4, 4, 8, 8]
+
+
+def test_a_static_graph_resumes_after_growth(pair):
+    torch.testing.assert_close(pair["static_graph:checkpoint-3"][0], pair["static_graph"][0], rtol=0, atol=1e-12)
+
+
+def test_a_sampler_that_shards_itself_grows_and_resumes_and_one_that_does_not_is_refused(pair):
+    steps = together(pair["self_sharding"])
+    assert sorted(index for step in steps for index in step.indices) == sorted([*range(100)] * 2)
+    assert len(steps[2].indices) == 24 and steps[0].indices != steps[6].indices
+    plain.assert_gradients_of_one_pass(make_trainer(), toys.points(), steps[:4])
+    assert [step.indices for step in together(pair["self_sharding:checkpoint-3"])] == [s.indices for s in steps[3:]]
+    assert "every process the same samples" in pair["unsharded"][1]
 
 
 def test_a_run_resumes_with_another_number_of_processes():

@@ -20,6 +20,7 @@ def deepspeed_results(tmp_path_factory):
         *with_resumes(ZERO),
         "carrying:zero2",
         "carrying:zero3",
+        "stepping_each_pass",
         DS_ACCELERATOR="cpu",
     )
 
@@ -56,6 +57,10 @@ def test_deepspeed(deepspeed_results, engine):
     assert (run["wrapper"], run["stage"], run["is_sharded"]) == ("DeepSpeedEngine", int(engine[-1]), engine == "zero3")
     assert_agrees_with_unsharded(run, other)
     assert_resumes(deepspeed_results, engine)
+
+
+def test_an_engine_that_steps_more_than_once_stops_the_run(deepspeed_results):
+    assert "took 4 optimizer steps in place of one" in deepspeed_results["stepping_each_pass"][0]
 
 
 @pytest.mark.skipif(not hasattr(transformers, "DistributedConfig"), reason="FSDP2 does not run on a CPU here")
