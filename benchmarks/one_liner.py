@@ -17,6 +17,7 @@ from statistics import geometric_mean, mean
 from typing import Any
 
 from jobs import JOBS, TABLE_JOBS, Job
+from transformers import Trainer
 
 from hf_adaptive_batch import AdaptiveBatchCallback
 
@@ -29,11 +30,15 @@ def run(job: Job, seed: int, callback: AdaptiveBatchCallback | None = None, **ov
     with tempfile.TemporaryDirectory() as folder:
         trainer = job.trainer(folder, seed, [callback] if callback else [], log_level="error", **overrides)
         trainer.train()
-        metrics = trainer.evaluate()
+        return result_of(trainer, callback)
+
+
+def result_of(trainer: Trainer, callback: AdaptiveBatchCallback | None) -> dict[str, float]:
+    metrics = trainer.evaluate()
     result = {"steps": trainer.state.global_step, "loss": round(metrics["eval_loss"], 4)}
     if callback and (early := [test for test in callback.history if 2 * test["samples_seen"] <= callback.samples_seen]):
         result["mid_batch"] = early[-1]["next_batch_size"]
-    return result | ({"accuracy": metrics["eval_accuracy"]} if job.reports_accuracy else {})
+    return result | ({"accuracy": metrics["eval_accuracy"]} if "eval_accuracy" in metrics else {})
 
 
 def run_constant(job: Job, seed: int, runs: dict, factor: float) -> dict[str, float]:

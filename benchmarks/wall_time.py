@@ -1,11 +1,11 @@
 """
 The one-liner's time as a part of the stock run's: measured, and as its closing message and a forecast give it.
 
-    python benchmarks/wall_time.py DATA [--jobs decoder] [--logging_steps 1] [--picture FILE]
+    python benchmarks/wall_time.py DATA [--jobs decoder] [--logging_steps 1] [--picture FILE] [--results FILE]
 
 Run nothing beside it. The two runs of a job take turns, a hundredth of the samples each, so that both meet the same
 machine. A test's cost is what its step took beyond the median of the untested steps before it. `--picture` draws the
-last job.
+last job, and `--results` adds both runs to those of `one_liner.py`.
 """
 
 import argparse
@@ -24,12 +24,13 @@ from unittest import mock
 import torch
 from greenlet import getcurrent, greenlet
 from jobs import JOBS, TABLE_JOBS, Job
+from one_liner import add_result, result_of
 from transformers import TrainerCallback
 
 from hf_adaptive_batch import AdaptiveBatchCallback
 from hf_adaptive_batch.plot import Panel, draw
 
-TURNS, EVALUATIONS = 100, 20
+TURNS, EVALUATIONS, SEED = 100, 20, 4
 
 
 class TimedRun(TrainerCallback):
@@ -37,7 +38,7 @@ class TimedRun(TrainerCallback):
 
     def __init__(self, job: Job, folder: str, callback: AdaptiveBatchCallback | None, **overrides: Any) -> None:
         self.callback = callback
-        self.trainer = job.trainer(folder, 2, [callback, self] if callback else [self], **overrides)
+        self.trainer = job.trainer(folder, SEED, [callback, self] if callback else [self], **overrides)
         self.durations: list[float] = []
         self.curve: list[tuple[int, float, float]] = []  # step, seconds, validation loss
         self._turn = 0
@@ -130,17 +131,16 @@ def first_number(pattern: str, text: str) -> str:
     return found[1] if (found := re.search(pattern, text)) else "none"
 
 
-def row(data: Path, name: str, logging_steps: int, picture: Path | None) -> str:
+def row(data: Path, name: str, logging_steps: int, picture: Path | None, results: Path | None) -> str:
     said = BufferingHandler(10**6)
     with mock.patch.multiple(logging.getLogger("transformers.hf_adaptive_batch"), handlers=[said], propagate=False):
         runs = compare(JOBS[name](data), picture is not None, logging_steps)
     if picture:
         draw_picture(runs, name, picture)
     stock, adaptive = runs.values()
-    seconds, before, after = sum(adaptive.durations), stock.trainer.evaluate(), adaptive.trainer.evaluate()
-    quality = f"{after['eval_loss'] / before['eval_loss'] - 1:+.1%} from {before['eval_loss']:.4f}"
-    if "eval_accuracy" in before:
-        quality += f"; {before['eval_accuracy']:.1%} → {after['eval_accuracy']:.1%}"
+    seconds = sum(adaptive.durations)
+    for arm, run in (("stock", stock), ("one-liner", adaptive)) if results else ():
+        add_result(results, name, arm, str(SEED), result_of(run.trainer, run.callback))
     cells = [
         f"`{name}`",
         f"{sum(stock.durations):.0f} s",
@@ -148,8 +148,6 @@ def row(data: Path, name: str, logging_steps: int, picture: Path | None) -> str:
         first_number(r", (\S+) of the .* pace", said.buffer[-1].getMessage()),
         forecast(data, name),
         f"{adaptive.seconds_in_tests / seconds:.1%}",
-        f"{len(stock.durations):,} → {len(adaptive.durations):,}",
-        quality,
     ]
     return f"| {' | '.join(cells)} |"
 
@@ -160,15 +158,17 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=TABLE_JOBS)
     parser.add_argument("--logging_steps", type=int, default=500)
     parser.add_argument("--picture", type=Path)
+    parser.add_argument("--results", type=Path)
     parser.add_argument("--stock_only", action="store_true", help="only train the first job, as a script to forecast")
     args = parser.parse_args(argv)
     if args.stock_only:
-        JOBS[args.jobs[0]](args.data).trainer(tempfile.gettempdir(), 2).train()
+        JOBS[args.jobs[0]](args.data).trainer(tempfile.gettempdir(), SEED).train()
         return
-    print("| job | stock | measured | closing message | forecast | in tests | steps | loss; accuracy |")
-    print("| --- " * 8 + "|")
+    print("| job | stock | measured | closing message | forecast | in tests |")
+    print("| --- " * 6 + "|")
     for name in args.jobs:
-        print(row(args.data, name, args.logging_steps, args.picture if name == args.jobs[-1] else None), flush=True)
+        picture = args.picture if name == args.jobs[-1] else None
+        print(row(args.data, name, args.logging_steps, picture, args.results), flush=True)
 
 
 if __name__ == "__main__":
