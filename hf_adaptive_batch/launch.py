@@ -19,6 +19,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+from uuid import uuid4
 
 _TRAINER_MODULE = "transformers.trainer"
 # Child processes find the command's settings here, and a `sitecustomize` that reads them in this folder.
@@ -33,23 +34,23 @@ class LaunchError(Exception):
 def launch(target: Sequence[str], keywords: Mapping[str, Any], forecasts: bool = False) -> None:
     """`target` is a script, `-m MODULE` or a command, and its arguments. What a script raises passes through."""
     start, name = _starter(list(target))
-    with tempfile.TemporaryDirectory() as folder:
-        trained = Path(folder, "trained")
-        settings = {"keywords": dict(keywords), "forecasts": forecasts, "marker": str(trained)}
-        path = os.pathsep.join(filter(None, [str(_STARTUP), os.environ.get("PYTHONPATH")]))
-        ending = None
-        os.environ.update({_SETTINGS: json.dumps(settings, default=str), "PYTHONPATH": path})
-        _when_imported(_TRAINER_MODULE, _Injector(keywords, forecasts, str(trained)).patch)
-        try:
-            start()
-        except SystemExit as exit_:
-            ending = exit_
-        finally:
-            os.environ.pop(_SETTINGS, None)
-        if not trained.exists() and not (ending and ending.code):
+    marker = Path(tempfile.gettempdir(), f"hf-adaptive-batch-{uuid4()}")  # a child process that trains makes it
+    settings = {"keywords": dict(keywords), "forecasts": forecasts, "marker": str(marker), "root": os.getpid()}
+    os.environ[_SETTINGS] = json.dumps(settings, default=str)
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(_STARTUP), os.environ.get("PYTHONPATH")]))
+    injector, has_succeeded = _Injector(keywords, forecasts, str(marker), os.getpid()), False
+    _when_imported(_TRAINER_MODULE, injector.patch)
+    try:
+        start()
+        has_succeeded = True
+    except SystemExit as ending:
+        has_succeeded = not ending.code
+        raise
+    finally:
+        if has_succeeded and not injector.has_trained and not marker.exists():
             _warn(f"{name} trained no Trainer, so nothing was adapted.")
-    if ending:
-        raise ending
+        marker.unlink(missing_ok=True)
+        os.environ.pop(_SETTINGS, None)
 
 
 def join_launch() -> None:
@@ -108,10 +109,12 @@ def _require_module(name: str) -> None:
 
 
 class _Injector:
-    def __init__(self, keywords: Mapping[str, Any], forecasts: bool, marker: str) -> None:
+    def __init__(self, keywords: Mapping[str, Any], forecasts: bool, marker: str, root: int) -> None:
         self._keywords = keywords
         self._forecasts = forecasts
         self._marker = Path(marker)
+        self._root = root
+        self.has_trained = False
         self._added: list[Any] = []
 
     def patch(self, module: ModuleType) -> None:
@@ -119,8 +122,10 @@ class _Injector:
 
         @wraps(train)
         def train_with_callback(trainer: Any, *args: Any, **kwargs: Any) -> Any:
-            with suppress(OSError):  # this may be another machine
-                self._marker.touch()
+            self.has_trained = True
+            if os.getpid() != self._root:
+                with suppress(OSError):  # this may be another machine
+                    self._marker.touch()
             if self._forecasts:
                 from .forecast import forecast_and_exit
 

@@ -22,8 +22,6 @@ def write_report(table: str, results: Path) -> str:
     finished = [_cells(row, runs[row]) for row in rows if runs[row]]
     lines = [columns, ["---"] + ["---:"] * (len(columns) - 1), *finished] if finished else []
     text = "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
-    if others := [f"`{row.name}`" for row in rows if not runs[row]]:
-        text += "\n" * bool(text) + f"Not run: {', '.join(others)}.\n"
     results.mkdir(parents=True, exist_ok=True)
     first_seeds = {row.name: seeds[0]["curves"] for row, seeds in runs.items() if seeds}
     picture = ""

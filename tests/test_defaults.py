@@ -57,6 +57,13 @@ def test_a_run_of_max_steps_grows_or_is_told_that_it_will_not_and_is_not_tested(
     assert ("will not grow" in messages[0]) == (steps < 556)
 
 
+@pytest.mark.parametrize(("options", "size"), [({}, 4), ({"max_batch_size": 7, "noise_cap": False}, 7)])
+def test_a_cap_below_two_batches_is_told_truly(options, size, warnings):
+    run([callback := AdaptiveBatchCallback(**options)], data=toys.points(700), num_train_epochs=1)
+    assert callback.batch_size == size
+    assert any("will not grow" in line for line in warnings) == (not callback.history) == (size == 4)
+
+
 @pytest.mark.parametrize(
     ("options", "warns"),
     [({}, True), ({"noise_cap": True}, False), ({"noise_cap": False}, False), ({"lr_scaling": "sqrt"}, False)],

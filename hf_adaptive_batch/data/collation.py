@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import islice, pairwise
 from operator import length_hint
 from typing import Any
 
@@ -37,7 +37,7 @@ def sample_length(sample: Any) -> int:
     return len(sample) if isinstance(sample, list) or getattr(sample, "ndim", None) == 1 else 0
 
 
-def layout_of(batch: Sequence[Any]) -> dict[Any, Any]:
+def _layout_of(batch: Sequence[Any]) -> dict[Any, Any]:
     """For each field, the value or the shape that all samples share, as with one task to a batch. Otherwise None."""
 
     def summary(value: Any) -> Any:
@@ -50,9 +50,13 @@ def layout_of(batch: Sequence[Any]) -> dict[Any, Any]:
     return {key: values.pop() if len(values) == 1 < len(batch) else None for key, values in found.items()}
 
 
-def are_laid_out_apart(first: dict[Any, Any], second: dict[Any, Any]) -> bool:
-    pairs = ((value, second.get(key)) for key, value in first.items())
-    return first.keys() != second.keys() or any(None not in pair and pair[0] != pair[1] for pair in pairs)
+def layout_breaks(batches: Sequence[Sequence[Any]]) -> set[int]:
+    """The indices of the batches that are laid out in another way than the one before."""
+    return {
+        index
+        for index, (first, second) in enumerate(pairwise(map(_layout_of, batches)), 1)
+        if first.keys() != second.keys() or any(len({first[key], second[key]} - {None}) > 1 for key in first)
+    }
 
 
 def collate(samples: Sequence[Any], collator: Callable[[list[Any]], Any]) -> MicroBatch:

@@ -1,13 +1,13 @@
 """How a step's samples are cut into micro-batches and dealt to the processes."""
 
 import random
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 from typing import Literal, Protocol
 
 from ..sizing.budget import Cursor, ceil_div
-from ..sizing.strategies import Strategy
+from ..sizing.strategies import Multiples, Strategy
 from .cutting import Batching, CutRules, SingleBatchRules, VarianceSource, cut_rules
 
 # A sorted step of texts is cut into this many micro-batches, where the device batch allows.
@@ -144,21 +144,14 @@ class Planner:
         return 1 if rules.takes_any_size else batching.device_batch_size
 
     @property
-    def cap_multiple(self) -> int:
-        """What a cap that the user has named is rounded down to. The check of the loss may be still to come."""
+    def multiples(self) -> Multiples:
+        batching, required = self.batching, self.required_multiple
+        # The check of the loss may be still to come, and then allow any size.
         is_unchecked = self.state.grouping is None and self.state.grouping_checked_at is None
-        return (
-            1
-            if is_unchecked and self.batching.order == "trainer" and self.rules.could_split
-            else self.required_multiple
+        return Multiples(
+            of_size=required if self.pinning.exact_sizes else batching.device_batch_size * batching.processes,
+            of_named_cap=1 if is_unchecked and batching.order == "trainer" and self.rules.could_split else required,
         )
-
-    @property
-    def preferred_multiple(self) -> int:
-        """What a new batch size is rounded to."""
-        if self.pinning.exact_sizes:
-            return self.required_multiple
-        return self.batching.device_batch_size * self.batching.processes
 
     def at(self, cursor: Cursor) -> StepPlan | None:
         size = self._budget.step_size(cursor, self.state.batch_size, self.state.resized, self.epoch_end)
@@ -203,7 +196,7 @@ class Planner:
             offset, size = (offset + count) % length if length else offset + count, size - count
 
     def cut(
-        self, cursor: Cursor, size: int, batches: Sequence[int] | None = None, breaks: Container[int] = ()
+        self, cursor: Cursor, size: int, batches: Sequence[int] | None = None, breaks: Collection[int] = ()
     ) -> StepPlan:
         """
         `batches` are the sizes of the user's own batches in the step, where only the feed knows them. Those at the
@@ -247,16 +240,12 @@ class Planner:
         """`tail` is the last pass of each process."""
         return (*sizes, *[0] * (-len(sizes) % self.batching.processes), *tail) if tail else sizes
 
-    def _joined(self, batches: Sequence[int], limit: int, breaks: Container[int]) -> tuple[int, ...]:
+    def _joined(self, batches: Sequence[int], limit: int, breaks: Collection[int]) -> tuple[int, ...]:
         """Neighbouring batches, joined into passes of about equal size."""
         processes, per_pass = self.batching.processes, limit // self.batching.device_batch_size
         passes = max(ceil_div(ceil_div(len(batches), processes), per_pass), 1) * processes
-        width, groups = ceil_div(len(batches), passes), list[list[int]]()
-        for index, batch in enumerate(batches):
-            if not groups or index in breaks or len(groups[-1]) == width:
-                groups.append([])
-            groups[-1].append(batch)
-        return tuple(map(sum, groups))
+        bounds = sorted({0, *breaks, *accumulate(_evenly(len(batches), passes))})
+        return tuple(sum(batches[start:stop]) for start, stop in pairwise(bounds) if stop <= len(batches))
 
     def _regrouped(self, size: int, limit: int, sorts: bool) -> tuple[int, ...]:
         device_batch, processes = self.batching.device_batch_size, self.batching.processes
@@ -278,7 +267,7 @@ class Planner:
     def _with_test(self, plan: StepPlan) -> StepPlan:
         estimation = self._estimation
         end = self._budget.advance(plan.start, plan.size)
-        if estimation is None or not self._strategy.should_measure(plan.start, end, estimation.cost, self.cap_multiple):
+        if estimation is None or not self._strategy.should_measure(plan.start, end, estimation.cost, self.multiples):
             return plan
         plan = replace(plan, tested=True)
         if not estimation.measures_micro_batches(plan.micro_batches):

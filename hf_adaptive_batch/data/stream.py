@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from itertools import islice, pairwise
+from itertools import islice
 from typing import Any
 
 import torch
@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 from ..sizing.budget import ceil_div, share_of_rest
 from ..utils.collectives import Processes
 from ..utils.rng import derive_seed, forked_rng, seeded_rng
-from .collation import MicroBatch, are_laid_out_apart, collate, collate_window, layout_of, unshared
+from .collation import MicroBatch, collate, collate_window, layout_breaks, unshared
 from .feed import Feed, RawBatches, StepData
 from .order import different_order_error
 from .packing import pack, unpack
@@ -101,8 +101,7 @@ class StreamFeed(Feed):
 
     def replan(self, plan: StepPlan) -> StepPlan:
         sizes = [len(chunk.samples) for chunk in self._step]
-        layouts = [layout_of(chunk.samples) for chunk in self._step] if self.planner.rules.may_merge else []
-        breaks = {index for index, pair in enumerate(pairwise(layouts), 1) if are_laid_out_apart(*pair)}
+        breaks = layout_breaks([chunk.samples for chunk in self._step]) if self.planner.rules.may_merge else ()
         return self.planner.cut(plan.start, sum(sizes), sizes, breaks)
 
     def refetch(self, plan: StepPlan) -> Iterator[MicroBatch]:
@@ -132,7 +131,7 @@ class StreamFeed(Feed):
         elif self._is_reader:
             self._enter_epoch()
             self._read_ahead(min(count, _MOST_READ_AHEAD))
-            chunks = list(islice(self._buffer, count))
+            chunks = list(islice(self._buffer or self._step, count))
         return RawBatches([chunk.samples for chunk in self._processes.from_main(chunks)], self._collator)
 
     @property

@@ -6,7 +6,7 @@ from ..utils.messages import Messages
 from .budget import round_up
 from .report import Report
 from .rules import Statistics, next_batch_size
-from .strategies import Strategy
+from .strategies import Multiples, Strategy
 
 
 class BatchPolicy:
@@ -18,15 +18,15 @@ class BatchPolicy:
         self._options = strategy.options
         self._state = strategy.state
 
-    def begin(self, multiple: int) -> None:
+    def begin(self, multiples: Multiples) -> None:
         state, ceiling = self._state, self.strategy.ceiling.size
-        self.report.start(multiple)
+        self.report.start(multiples)
         if state.resized and self._options.max_batch_size is not None and state.batch_size > ceiling:
             self._resize(ceiling, "the cap is below the checkpoint's batch size")
-        self.follow_schedule(multiple)
+        self.follow_schedule(multiples.of_size)
 
-    def after_test(self, statistics: Statistics, multiple: int, cap_multiple: int) -> None:
-        """The next size is min(cap, max(b, ⌈T⌉)). A `max_batch_size` need only be a multiple of `cap_multiple`."""
+    def after_test(self, statistics: Statistics, multiples: Multiples) -> None:
+        """The next size is min(cap, max(b, ⌈T⌉))."""
         state, rule = self._state, self._options.rule
         assert rule is not None
         if not statistics.is_finite:
@@ -37,9 +37,8 @@ class BatchPolicy:
         required = math.ceil(threshold) if threshold < 2**63 else self.strategy.highest_cap.size
         self._record(statistics, required)
         cap = self.strategy.cap_after_test(state.history)
-        room = cap.size - cap.size % (cap_multiple if cap.size == self._options.max_batch_size else multiple)
-        wanted = round_up(required, multiple) if required > state.batch_size else required
-        size = next_batch_size(state.batch_size, wanted, max(room, state.batch_size))
+        wanted = round_up(required, multiples.of_size) if required > state.batch_size else required
+        size = next_batch_size(state.batch_size, wanted, self.strategy.room_under(cap, multiples) or state.batch_size)
         state.history[-1]["next_batch_size"] = size
         self._resize(size, f"held by {cap.name}" if size < required else "as the test asks")
 

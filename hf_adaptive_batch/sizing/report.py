@@ -6,7 +6,7 @@ from statistics import median_high
 
 from ..utils.messages import Messages
 from .noise import monitored_noise_scale
-from .strategies import FEWEST_STEPS, Strategy
+from .strategies import FEWEST_STEPS, Multiples, Strategy
 
 
 class Report:
@@ -17,9 +17,9 @@ class Report:
         self._state = strategy.state
         self._messages = messages
 
-    def start(self, multiple: int) -> None:
+    def start(self, multiples: Multiples) -> None:
         strategy, options = self._strategy, self._options
-        obstacle = self._obstacle(multiple)
+        obstacle = self._obstacle(multiples)
         if obstacle is None:
             self._messages.info(strategy.describe())
         else:
@@ -48,7 +48,7 @@ class Report:
     def _own_clock(self) -> str:
         return f"{self._strategy.optimizer.name} sets its rate from its own count of steps"
 
-    def _obstacle(self, multiple: int) -> str | None:
+    def _obstacle(self, multiples: Multiples) -> str | None:
         """Why the run will not do what its options ask for."""
         strategy, size, steps = self._strategy, self._state.batch_size, self._budget.stock_steps
         cap, test_every = strategy.highest_cap, f"`test_every`={max(steps // 20, 1)}"
@@ -56,7 +56,7 @@ class Report:
             return f"the batch will not grow: {self._own_clock}. Use an optimizer whose rate a scheduler sets."
         if self._options.rule is None or self._state.resized:
             return None
-        if strategy.may_resize and cap.size - cap.size % multiple <= size:
+        if strategy.may_resize and not strategy.room_under(cap, multiples):
             reason = f"a run of {steps:,} steps is too short. To grow anyway, set `max_batch_size`={4 * size}, "
             reason += f"`noise_cap`=2 and {test_every}"
             if cap.name == "`max_batch_size`":

@@ -39,8 +39,15 @@ class Limit(NamedTuple):
     name: str
 
 
+class Multiples(NamedTuple):
+    """What a new batch size is rounded to, and what `max_batch_size` is, which may be less."""
+
+    of_size: int
+    of_named_cap: int
+
+
 class Strategy:
-    """A `position` is a step of the stock run, and `multiple` is what a batch size has to be a multiple of."""
+    """A `position` is a step of the stock run."""
 
     may_resize: ClassVar[bool] = True
     follows_noise_scale: ClassVar[bool] = False
@@ -99,15 +106,19 @@ class Strategy:
         """What the log shows of the noise scale, beside the latest test's own statistics."""
         return {}
 
-    def should_measure(self, start: Cursor, end: Cursor, cost: int, multiple: int) -> bool:
+    def should_measure(self, start: Cursor, end: Cursor, cost: int, multiples: Multiples) -> bool:
         """Whether the step between the two cursors is tested, if a test adds `cost` steps' worth of work."""
         return self.cadence.is_due(end.step, *self._positions(start, end))
 
     def _positions(self, start: Cursor, end: Cursor) -> tuple[float, float]:
         return self.budget.position(start, self.state.resized), self.budget.position(end, self.state.resized)
 
-    def _is_below(self, cap: Limit, multiple: int) -> bool:
-        return self.state.batch_size < cap.size - cap.size % multiple
+    def room_under(self, cap: Limit, multiples: Multiples) -> int:
+        """The largest size that the batch may grow to, or 0 if it has reached that."""
+        size = cap.size - cap.size % (
+            multiples.of_named_cap if cap.size == self.options.max_batch_size else multiples.of_size
+        )
+        return size if size > self.state.batch_size else 0
 
     @property
     def has_tests_in_time(self) -> bool:
@@ -135,7 +146,7 @@ class FixedSchedule(Strategy):
         size = self.options.schedule(seen)
         return None if size is None else whole_number(f"schedule({seen})", size)
 
-    def should_measure(self, start: Cursor, end: Cursor, cost: int, multiple: int) -> bool:
+    def should_measure(self, start: Cursor, end: Cursor, cost: int, multiples: Multiples) -> bool:
         return False
 
     def describe(self) -> str:
@@ -158,9 +169,9 @@ class FixedCap(Strategy):
         batches = max(math.ceil(growth * math.sqrt(position / max(budget.stock_steps, 1))), 1)
         return Limit(max(self.state.first_batch_size * batches, 2), "the ramp")
 
-    def should_measure(self, start: Cursor, end: Cursor, cost: int, multiple: int) -> bool:
+    def should_measure(self, start: Cursor, end: Cursor, cost: int, multiples: Multiples) -> bool:
         cap = self.cap_at(self.budget.position(end, resized=True))
-        return self._is_below(cap, multiple) and super().should_measure(start, end, cost, multiple)
+        return self.room_under(cap, multiples) > 0 and super().should_measure(start, end, cost, multiples)
 
     def describe(self) -> str:
         rises = self.options.max_batch_size is None and self.highest_cap.size > self.state.first_batch_size
@@ -177,8 +188,8 @@ class Monitoring(FixedCap):
     def noise_figures(self, tests: Tests) -> dict[str, float | None]:
         return {"grad_noise_scale": monitored_noise_scale(tests)}
 
-    def should_measure(self, start: Cursor, end: Cursor, cost: int, multiple: int) -> bool:
-        return Strategy.should_measure(self, start, end, cost, multiple)
+    def should_measure(self, start: Cursor, end: Cursor, cost: int, multiples: Multiples) -> bool:
+        return Strategy.should_measure(self, start, end, cost, multiples)
 
     def describe(self) -> str:
         return f"monitoring only, with the {self._describe_tests()}; the batch stays at {self.state.batch_size:,}."
@@ -245,12 +256,13 @@ class NoiseCap(FixedCap):
     def noise_figures(self, tests: Tests) -> dict[str, float | None]:
         return {"smoothed_noise_scale": noise_scale_lower_bound(tests)}
 
-    def should_measure(self, start: Cursor, end: Cursor, cost: int, multiple: int) -> bool:
-        # Once grown, tests go on up to the ceiling, for the logs.
-        if not self._is_below(self.ceiling if self.state.resized else self.highest_cap, multiple):
+    def should_measure(self, start: Cursor, end: Cursor, cost: int, multiples: Multiples) -> bool:
+        # Tests that the user has asked for, and those of a run that has grown, go on up to the ceiling, for the logs.
+        is_for_logs = self.options.test_every or self.state.resized
+        if not self.room_under(self.ceiling if is_for_logs else self.highest_cap, multiples):
             return False
         if self.options.test_every:
-            return Strategy.should_measure(self, start, end, cost, multiple)
+            return Strategy.should_measure(self, start, end, cost, multiples)
         sizes = self.state.first_batch_size, self.state.batch_size
         return self.cadence.is_test_due(end.step, self._positions(start, end), end.samples_seen, sizes, cost)
 

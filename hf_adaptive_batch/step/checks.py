@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from ..data.collation import MicroBatch
+from ..data.collation import MicroBatch, layout_breaks
 from ..data.feed import Feed, RawBatches
 from ..data.plan import StepPlan
 from ..estimators.batch_norm import has_batch_norm
@@ -84,10 +84,11 @@ class StepChecks:
         raw = self._feed.raw_batches(min(max(_CANDIDATE_SAMPLES // device_batch, 2), _MOST_CANDIDATE_BATCHES))
         if not raw.batches:
             return
+        is_laid_out = batching.order == "stream" and 2 * len(layout_breaks(raw.batches)) > len(raw.batches)
         raw, width = most_varied(raw), None
         if not self.loss.check_forward_pass(raw, forbids_collectives=self._planner.guards_merged_passes):
             return
-        if self._planner.rules.could_merge:
+        if self._planner.rules.could_merge and not is_laid_out:
             fitting = state.micro_batch_limit or 0
             if state.resized and state.micro_batch_limit is None and not self._engine.is_sharded:
                 fitting = self._find_limit(raw)
@@ -136,13 +137,15 @@ class StepChecks:
 
     def has_room_for(self, plan: StepPlan, first: Callable[[], MicroBatch]) -> bool:
         """Before the first step in which several processes accumulate."""
-        # A merged pass is of a size that `_find_limit` has seen room for beside the gradient, or else it is redone.
-        is_merged = self._planner.guards_merged_passes and self._planner.is_merged(plan)
-        if self._is_accumulation_shown or plan.passes == 1 or not self._state.resized or is_merged:
+        if self._is_accumulation_shown or plan.passes == 1 or not self._state.resized:
             return True
         self._is_accumulation_shown, objective, processes = True, self.loss.objective, self._engine.processes
         self._passes.prepare_for_checks()
         own_batch = first()
+        # A merged pass can be redone. The one that has to fit is of the user's own size.
+        if self._planner.guards_merged_passes and self._planner.is_merged(plan):
+            raw = self._feed.raw_batches(_MOST_CANDIDATE_BATCHES)
+            own_batch = self._passes.counted(collated(raw, most_varied(raw).batches[0]))
         fits = None if objective.is_compiled else can_accumulate(objective, own_batch)
         if processes.any(fits is None):  # only the real passes can tell
             run_opening_collectives(self._engine.trainer.model_wrapped)

@@ -136,11 +136,11 @@ class StepRunner:
         """Call it once the cursor has moved."""
         plan, statistics, planner = step.attempt.plan, step.attempt.statistics, self._planner
         step.attempt.held.clear()
-        self._policy.follow_schedule(planner.preferred_multiple)
+        self._policy.follow_schedule(planner.multiples.of_size)
         if not plan.tested or self._tester is None:
             return
         if statistics is not None:
-            self._policy.after_test(statistics, planner.preferred_multiple, planner.cap_multiple)
+            self._policy.after_test(statistics, planner.multiples)
         elif planner.state.batch_size == 1:
             self._policy.grow_for_test(2, "sample")
         elif planner.state.batch_size <= planner.batching.device_batch_size and self._tester.needs_two_batches(plan):

@@ -59,9 +59,10 @@ class Progress:
         before = dict(vars(callback))
         yield
         for name, value in vars(callback).items():
-            holder, key = (value, "total") if hasattr(value, "total") else (callback, name)
-            is_total = type(getattr(holder, key)) is int and getattr(holder, key) == self._trainer.state.max_steps
-            if is_total and (before.get(name) is not value or name == "max_steps"):
+            if before.get(name) is value and name != "max_steps":
+                continue
+            holder, key = (value, "total") if "total" in getattr(value, "__dict__", ()) else (callback, name)
+            if type(total := getattr(holder, key)) is int and total == self._trainer.state.max_steps:
                 self._noted_totals.append((holder, key))
 
     def _epoch(self) -> float:

@@ -197,7 +197,7 @@ class Run:
         for release in (parts.feed.close, parts.optimizer.release, parts.scheduler.release):
             self._cleanup.callback(release)
         self._move_scheduler()
-        parts.policy.begin(parts.feed.planner.preferred_multiple)
+        parts.policy.begin(parts.feed.planner.multiples)
         trainer.state.num_train_epochs = self._shape.stock_epochs
         self._progress.publish()
         self._export_state()

@@ -9,7 +9,7 @@ from tqdm import tqdm
 _WARM_UP_STEPS = 10
 _FEWEST_TIMED_STEPS = 10
 _MOST_TIMED_STEPS = 10_000
-_NEARLY_NO_SAVING = 0.9
+_NEARLY_NO_SAVING, _FEW_STEPS_SAVED = 0.9, 0.75
 
 
 class StepTimer:
@@ -47,6 +47,8 @@ class StepTimer:
         if self._seconds / stock < _NEARLY_NO_SAVING:
             return took
         reason = obstacle_to_merging or "the work on the samples, which stays, is nearly all of a step"
+        if self._steps - _WARM_UP_STEPS > _FEW_STEPS_SAVED * self._first_batches:
+            reason = "the batch grew too little or too late"
         return f"{took} Growth saved nearly no time: {reason}."
 
 

@@ -41,9 +41,9 @@ def size_at(callback, samples):
 
 @pytest.mark.parametrize("estimator", ["layerwise", "func", "microbatch"])
 @pytest.mark.parametrize("first", [2, 8])
-def test_the_batch_settles_below_a_multiple_of_the_true_noise_scale_from_any_first_batch(estimator, first):
+def test_the_batch_settles_at_the_root_of_the_true_noise_scale_from_any_first_batch(estimator, first):
     callback, _ = run(24, first, 12000, AdaptiveBatchCallback(estimator=estimator))
-    assert 0.5 * DEFAULT_NOISE_CAP * 24 <= callback.batch_size <= 1.2 * DEFAULT_NOISE_CAP * 24
+    assert 0.7 <= callback.batch_size / (2 * (first * 24) ** 0.5) <= 1.2
     assert 14 < callback.history[-1]["smoothed_noise_scale"] < 28
     for test in callback.history:
         assert test["next_batch_size"] % first == 0
@@ -56,17 +56,34 @@ def test_every_rule_is_held_by_it(rule):
     assert 16 <= run(24, callback=AdaptiveBatchCallback(**rule))[0].batch_size <= 1.2 * DEFAULT_NOISE_CAP * 24
 
 
+def test_eta_sets_the_cap_and_a_named_multiple_decides_alone():
+    def settled(**options):
+        return run(100, samples=16000, callback=AdaptiveBatchCallback(**options))[0].batch_size
+
+    # The noise scale is estimated from below.
+    assert all(0.7 < settled(eta=eta) / size <= 1.1 for eta, size in ((0.05, 80), (0.1, 40), (0.2, 20)))
+    assert settled(eta=0.05, noise_cap=0.5) == settled(eta=0.2, noise_cap=0.5) == pytest.approx(50, rel=0.25)
+
+
+@pytest.mark.parametrize(("noise_cap", "boost"), [(True, 0.1), (1.6, 0)])
+def test_only_the_default_cap_raises_adams_rate_beyond_the_root(noise_cap, boost):
+    settings = {"optim": "adamw_torch", "lr_scheduler_type": "constant", "logging_steps": 20}
+    _, trainer = run(100, callback=AdaptiveBatchCallback(noise_cap=noise_cap), **settings)
+    rates = {row["batch_size"] / 4: row["learning_rate"] for row in trainer.state.log_history if "loss" in row}
+    assert max(rates) > 7
+    assert rates == pytest.approx({growth: 1e-4 * growth**0.5 * min(growth**boost, 1.2) for growth in rates})
+
+
 def test_the_papers_test_still_has_to_ask():
     assert run(24, samples=2000, callback=AdaptiveBatchCallback(eta=10))[0].batch_size == 4
 
 
-def test_the_logs_do_not_change_the_result_and_dense_ones_are_thinned(messages):
+def test_the_logs_do_not_change_the_result_and_dense_ones_are_thinned():
     runs = {steps: run(24, logging_steps=steps) for steps in (1, 50, 500)}
     counts = [trainer.state.global_step for _, trainer in runs.values()]
     assert max(counts) <= 1.1 * min(counts) < 2000 / 3
     assert min(b["step"] - a["step"] for a, b in pairwise(runs[1][0].history)) == 25
-    assert all("grad_variance" in row for row in runs[50][1].state.log_history if "loss" in row)
-    assert sum("thinned" in line for line in messages) == 1
+    assert all("grad_variance" in row for row in runs[50][1].state.log_history[:-1] if row["step"] % 50 == 0)
 
 
 @pytest.mark.parametrize(("options", "size"), [({"noise_cap": 0.5}, 8), ({"noise_cap": 4, "max_batch_size": 20}, 20)])
@@ -112,9 +129,7 @@ def test_a_jump_far_beyond_the_noise_scale_is_warned_of_once(warnings):
 
 def test_the_messages_say_what_decided_and_what_was_saved(messages):
     _, trainer = run(24, logging_steps=1)
-    assert any(
-        re.search(r"→ \d+ \(the test asks for [\d,]+; held by [\d.]+ × the noise scale", line) for line in messages
-    )
+    assert any(re.search(r"→ \d+ \(held by the cap for a noise scale of \d+\)", line) for line in messages)
     largest = max(row.get("batch_size", 0) for row in trainer.state.log_history)
     assert f"to {largest}, which saved {2000 - trainer.state.global_step:,} steps" in messages[-1]
     assert "above the noise scale" not in messages[-1]
@@ -128,7 +143,9 @@ def test_the_summary_names_no_size_that_no_step_took(messages):
 def test_a_first_batch_above_the_noise_scale_stays_and_is_told_so(messages):
     callback, _ = run(8, first=32)
     assert callback.batch_size == 32
-    assert re.search(r"above the noise scale of about [789]: a smaller one, such as [24]", messages[-1])
+    advice = r"about [789]\. .*: per_device_train_batch_size=(\d), gradient_accumulation_steps=1, learning_rate=(\S+)\."
+    size, rate = map(float, re.search(advice, messages[-1]).groups())
+    assert size in (3, 4) and rate == pytest.approx(1e-4 * size / 32, rel=0.05)
 
 
 def test_the_advice_to_a_run_that_is_too_short_works(warnings):

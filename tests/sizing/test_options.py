@@ -29,7 +29,7 @@ from hf_adaptive_batch import AdaptiveBatchArguments, AdaptiveBatchCallback, Ada
         ({"coordinatewise": "maybe"}, "`coordinatewise`.*maybe"),
         ({"max_batch_size": 3}, "`max_batch_size`=3 is below the first batch of 4.*Raise"),
         ({"noise_cap": 0}, "`noise_cap`.*positive.* 0"),
-        ({"noise_cap": True}, "`noise_cap`.*True"),
+        ({"steps_as_samples": "some"}, "`steps_as_samples`.*'all'"),
         ({"noise_cap": 1, "schedule": "0:8"}, "`noise_cap`=1.0 needs tests"),
         ({"steps_as_samples": "maybe"}, "`steps_as_samples`.*maybe"),
         ({"max_batch_size": 8.5}, "`max_batch_size`.*8.5"),
@@ -126,7 +126,7 @@ def test_a_short_last_step_of_one_sample_is_not_tested():
 
 
 def test_the_run_says_what_it_chose_what_it_did_and_when_few_steps_remain(messages):
-    train(growing(eta=0.01, lr_scaling="sqrt", max_batch_size=36, test_every=2))
+    train(growing(eta=0.01, lr_scaling="sqrt", max_batch_size=36, test_every=2), cls=Trainer)
     start, estimator, resize, warning, way, summary = messages
     assert "regroup their samples" in way
     assert all(part in start for part in ("eta=0.01", "every 2 steps", "first batch 4", "cap 36", "√growth"))

@@ -9,7 +9,7 @@ from grouping import LOSSES, Tagger, assert_steps_are_the_users, collate, tagged
 from harness import WatchedTrainer, assert_same_weights, gradient_at, growing, make_trainer, train
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from transformers import BertConfig, BertForMaskedLM, BertForSequenceClassification
+from transformers import BertConfig, BertForMaskedLM, BertForSequenceClassification, Trainer
 
 from hf_adaptive_batch import AdaptiveBatchCallback
 
@@ -61,7 +61,7 @@ def test_only_a_loss_that_adds_up_is_merged_and_one_line_says_which(loss, messag
 
 def test_the_base_case_warns_of_nothing(warnings):
     callback = AdaptiveBatchCallback(eta=0.1, noise_cap=4, max_batch_size=8)
-    train(callback, Tagger("in-batch term"), tagged_texts(400), **COLLATED)
+    train(callback, Tagger("in-batch term"), tagged_texts(400), Trainer, **COLLATED)
     assert callback.batch_size == 8
     assert not warnings
 
@@ -94,7 +94,7 @@ def test_a_term_that_starts_later_ends_the_merging_with_a_warning(warnings):
 @pytest.mark.parametrize("source", ["sampler", "stream"])
 @pytest.mark.parametrize("options", [{"max_batch_size": 22}, {"max_batch_size": 22, "lr_scaling": "none"}], ids=str)
 def test_the_collator_never_sees_two_of_the_users_batches_together(source, options):
-    seen, data = [], tagged_texts(96)
+    seen, data = [], [sample | {"task": sample["index"] // 4 % 3} for sample in tagged_texts(96)]
 
     def recording(samples):
         seen.append({sample["index"] // 4 for sample in samples})

@@ -222,7 +222,7 @@ def merging(order="indexed", shortage="never"):
             return outputs
 
     model, data = Tight(), toys.texts(272)
-    model.register_buffer("broadcast", torch.zeros(2))
+    model.register_buffer("broadcast", torch.zeros(2), persistent=False)
     callback = plain.grows(128, steps_as_samples=True)
     trainer = plain.plain_trainer([callback], model, data if order == "indexed" else toys.Stream(data), max_steps=34)
     return trainer.run().steps

@@ -36,7 +36,7 @@ def test_adam_keeps_its_memory_in_samples_with_a_true_bias_correction(optimizer,
         for pair in ((0.01, 0.02), (0.95, 0.5), (0.99, 0.999))
     )
     moments, masses = [0, 0], [0, 0]
-    for step in trainer.steps:
+    for step, row in zip(trainer.steps, trainer.rows, strict=True):
         growth = len(step.indices) / 4
         for index, lowest in enumerate((0.7, 0.9)):
             beta = own[index].pow(growth).clamp(min=lowest).minimum(own[index])
@@ -44,7 +44,7 @@ def test_adam_keeps_its_memory_in_samples_with_a_true_bias_correction(optimizer,
             masses[index] = beta * masses[index] + (1 - beta)
         update = moments[0] / masses[0] / ((moments[1] / masses[1]).sqrt() + 1e-3)
         weights = weights * (1 - rate * decay * growth) - rate * growth**0.5 * update
-        assert step.learning_rate == pytest.approx(0.01 * growth**0.5)
+        assert row["learning_rate"] == pytest.approx(0.01 * growth**0.5)
     torch.testing.assert_close(flat(model.state_dict()), weights, rtol=0, atol=1e-7)
     assert [(g["lr"], g["betas"], g["eps"], g["weight_decay"]) for g in optimizers[0].param_groups] == [
         (0.01, (0.95, 0.99), 1e-3, decay),
@@ -86,8 +86,8 @@ def test_a_scheduler_that_cycles_the_momentum_sees_only_its_own_values():
     def betas(callback):
         model, seen = toys.Classifier(), {}
         optimizer = torch.optim.AdamW(model.parameters())
-        scheduler = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.01, total_steps=51)
-        trainer = make_trainer(callback, model, trainer_kwargs={"optimizers": (optimizer, scheduler)})
+        scheduler = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.01, total_steps=53)
+        trainer = make_trainer(callback, model, toys.points(104), trainer_kwargs={"optimizers": (optimizer, scheduler)})
 
         class Reading(TrainerCallback):
             def on_step_end(self, *args, **kwargs):

@@ -117,7 +117,7 @@ def test_auto_scaling_is_bounded_and_spares_adagrad(optimizer, gain):
     callback = growing(eta=0.001, max_batch_size=100, lr_scaling="auto")
     kwargs = {"optimizer_cls_and_kwargs": (optimizer, {"lr": 0.01})}
     trainer = train(callback, trainer_kwargs=kwargs, lr_scheduler_type="constant", max_steps=2)
-    assert [step.learning_rate for step in trainer.steps] == pytest.approx([0.01, 0.01 * gain])
+    assert [row["learning_rate"] for row in trainer.rows] == pytest.approx([0.01, 0.01 * gain])
 
 
 def test_ratios_follow_the_samples_and_integers_stay_steps():

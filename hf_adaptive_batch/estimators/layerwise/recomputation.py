@@ -13,27 +13,27 @@ from ...utils.internals.torch import is_active
 from ...utils.internals.transformers import around_checkpointing
 
 
+def _traced(mode: TorchFunctionMode, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Of the same form as `function`, since a checkpointing function may look for the layer behind a bound method."""
+    if isinstance(function, partial):
+        return partial(_traced(mode, function.func), *function.args, **function.keywords)
+    if isinstance(function, MethodType):
+        return MethodType(_traced(mode, function.__func__), function.__self__)
+
+    @wraps(function, updated=())
+    def run(*args: Any, **kwargs: Any) -> Any:
+        with nullcontext() if is_active(mode) else mode:
+            return function(*args, **kwargs)
+
+    return run
+
+
 @contextmanager
 def following_checkpointed_functions(mode: TorchFunctionMode, model: nn.Module) -> Iterator[None]:
     """transformers checkpoints a layer's `forward`, so the layer's own hooks do not fire when it runs again."""
-
-    def traced(function: Callable[..., Any]) -> Callable[..., Any]:
-        # A checkpointing function may look for the layer behind the bound method that it is given.
-        if isinstance(function, partial):
-            return partial(traced(function.func), *function.args, **function.keywords)
-        if isinstance(function, MethodType):
-            return MethodType(traced(function.__func__), function.__self__)
-
-        @wraps(function, updated=())
-        def run(*args: Any, **kwargs: Any) -> Any:
-            with nullcontext() if is_active(mode) else mode:
-                return function(*args, **kwargs)
-
-        return run
-
     with ExitStack() as stack:
         for module in model.modules():
-            stack.enter_context(around_checkpointing(module, traced))
+            stack.enter_context(around_checkpointing(module, partial(_traced, mode)))
         yield
 
 
