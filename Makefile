@@ -16,7 +16,7 @@ FRAMEWORK_llamafactory := llamafactory==0.9.5 transformers==5.6.0 "accelerate==1
 	"datasets==4.0.*" "tokenizers==0.22.*" "huggingface-hub<2" "dill<0.3.9" "multiprocess<0.70.17" "fsspec<=2025.3.0" \
 	"antlr4-python3-runtime==4.9.*" "kernels==0.12.*" omegaconf "torchdata==0.11.*" torchaudio av
 FRAMEWORK_swift := ms-swift==4.6.0 "transformers==5.19.*" "peft==0.20.*" "trl==0.29.*" "datasets==4.8.4" \
-	modelscope modelscope-hub cryptography cffi pycparser addict binpacking dacite json-repair
+	"modelscope==1.34.*" addict binpacking dacite json-repair
 
 .PHONY: demo test test-frameworks test-compat test-gpu quality style examples benchmarks
 .PRECIOUS: $(VENV)/.installed-% .venv-compat-%/.installed .venv-framework-%/.installed
