@@ -23,7 +23,7 @@ from transformers import (
     set_seed,
 )
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
 from image_data import Images, load_images
 from vision_models import ImageClassifier, build_model
 

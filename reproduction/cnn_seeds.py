@@ -19,7 +19,7 @@ from torch import nn
 from transformers import Trainer
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-sys.path.insert(0, str(EXAMPLES))
+sys.path.append(str(EXAMPLES))
 import image_classification  # noqa: E402
 
 PRECISIONS = ("bf16", "float32")

@@ -15,7 +15,7 @@ import torch
 
 from hf_adaptive_batch import AdaGradNorm
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
 from image_data import ImageData, load_images
 
 THETA, STEPS, SEEDS = 0.01, 12, 40

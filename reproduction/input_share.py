@@ -16,7 +16,7 @@ from transformers import PrinterCallback
 from hf_adaptive_batch import AdaptiveTrainingArguments
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-sys.path.insert(0, str(EXAMPLES))
+sys.path.append(str(EXAMPLES))
 from config_files import parse_arguments  # noqa: E402
 from image_classification import Experiment, build_trainer  # noqa: E402
 

@@ -23,7 +23,7 @@ from paper_rows import ORDINARY_RUN, TABLES, Row, result_path, rows_of
 from hf_adaptive_batch.run_log import read_run
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-sys.path.insert(0, str(EXAMPLES))
+sys.path.append(str(EXAMPLES))
 from config_files import read_config  # noqa: E402
 
 CONFIGS = EXAMPLES / "configs"
