@@ -40,8 +40,19 @@ class StepChecks:
             engine.processes.count == 1 or engine.is_sharded or feed.planner.batching.accumulation_steps > 1
         )
 
+    @property
+    def _can_redo(self) -> bool:
+        return not self._engine.is_sharded and (self._engine.processes.count == 1 or self._planner.guards_merged_passes)
+
+    @property
+    def _is_grouping_due(self) -> bool:
+        """Also at the first growth, if the evidence so far is from passes of no more than the device batch."""
+        state, planner = self._state, self._planner
+        lacks_limit = state.resized and state.micro_batch_limit is None and planner.rules.may_merge
+        return self.loss.grouping_is_due or (lacks_limit and self._can_redo and not planner.pinning.keeps_passes)
+
     def before_fetching(self) -> None:
-        if self.loss.grouping_is_due and (plan := self._planner.at(self._state.cursor)):
+        if self._is_grouping_due and (plan := self._planner.at(self._state.cursor)):
             self._check_grouping(plan)
 
     def before_training(self, plan: StepPlan, first: Callable[[], MicroBatch]) -> StepPlan:
@@ -78,7 +89,7 @@ class StepChecks:
 
     def _check_grouping(self, plan: StepPlan, test_wants_parts: bool = False) -> None:
         batching, state = self._planner.batching, self._state
-        if not self.loss.grouping_is_due or not self._would_regroup(plan, test_wants_parts):
+        if not self._is_grouping_due or not self._would_regroup(plan, test_wants_parts):
             return
         device_batch = batching.device_batch_size
         raw = self._feed.raw_batches(min(max(_CANDIDATE_SAMPLES // device_batch, 2), _MOST_CANDIDATE_BATCHES))
@@ -121,17 +132,15 @@ class StepChecks:
     def _find_limit(self, raw: RawBatches) -> int:
         """Set the micro-batch limit, and return how many samples would fit in a pass."""
         planner, processes = self._planner, self._engine.processes
-        device_batch, can_redo = (
-            planner.batching.device_batch_size,
-            processes.count == 1 or planner.guards_merged_passes,
-        )
-        if not can_redo and device_batch > 1:
+        device_batch = planner.batching.device_batch_size
+        if not self._can_redo and device_batch > 1:
             return device_batch
         self._passes.prepare_for_checks()
-        longest, has_state = self._passes.counted(collated(raw, raw.batches[0])), self._engine.trainer.optimizer.state
-        fitting = min(processes.gather(samples_that_fit(self.loss.objective, longest, bool(has_state))))
+        longest = self._passes.counted(collated(raw, raw.batches[0]))
+        has_state = bool(self._engine.trainer.optimizer.state)
+        fitting = min(processes.gather(samples_that_fit(self.loss.objective, longest, has_state)))
         # A device batch of one is often all that the collator can take.
-        takes_more = device_batch > 1 or (can_redo and not planner.pinning.keeps_passes and collator_pads(raw))
+        takes_more = device_batch > 1 or (self._can_redo and not planner.pinning.keeps_passes and collator_pads(raw))
         planner.micro_batch_limit = max(fitting, device_batch) if takes_more else 1
         return fitting
 

@@ -221,10 +221,10 @@ def merging(order="indexed", shortage="never"):
                 outputs["logits"].register_hook(out_of_memory)
             return outputs
 
-    model, data = Tight(), toys.texts(272)
+    model, data = Tight(), toys.texts(280)
     model.register_buffer("broadcast", torch.zeros(2), persistent=False)
-    callback = plain.grows(128, steps_as_samples=True)
-    trainer = plain.plain_trainer([callback], model, data if order == "indexed" else toys.Stream(data), max_steps=34)
+    callback = plain.grows(128, 24, steps_as_samples=True)
+    trainer = plain.plain_trainer([callback], model, data if order == "indexed" else toys.Stream(data), max_steps=35)
     return trainer.run().steps
 
 

@@ -105,12 +105,12 @@ def together(ranks):
 
 @pytest.mark.parametrize("run", MERGING)
 def test_merged_passes_have_the_gradient_of_one_and_a_shortage_loses_nothing(pair, run):
-    steps, data = together(pair[run]), toys.texts(272)
-    assert sorted(index for step in steps for index in step.indices) == [*range(272)]
+    steps, data = together(pair[run]), toys.texts(280)
+    assert sorted(index for step in steps for index in step.indices) == [*range(280)]
     plain.assert_gradients_of_one_pass(make_trainer(None, toys.CountingTokenModel()), data, steps)
     for rank in pair[run]:
-        *merged, synchronising = map(len, rank[-1].micro_batches)
-        assert synchronising == 4 and len(steps) == 4
+        *merged, synchronising = map(len, rank[3].micro_batches)
+        assert synchronising == 4 and len(steps) == 5
         assert max(merged) > 8 if run.endswith("never") else max(merged) <= 8
 
 
