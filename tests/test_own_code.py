@@ -85,8 +85,9 @@ def test_under_all_adalora_reaches_its_rank():
     config = peft.AdaLoraConfig(target_modules=["layers.0"], init_r=5, target_r=2, tinit=10, tfinal=9, total_step=50)
     model = peft.get_peft_model(toys.Classifier(), config)
     prune = own_callback(on_optimizer_step=lambda state, **_: model.base_model.update_and_allocate(state.global_step))
+    clear = own_callback("Clear", on_step_end=lambda state, optimizer, **_: optimizer.zero_grad())
     args = arguments(optim="adamw_torch", remove_unused_columns=False)
-    Trainer(model, args, toys.collate, toys.points(), callbacks=[grows(steps_as_samples="all"), prune]).train()
+    Trainer(model, args, toys.collate, toys.points(), callbacks=[grows(steps_as_samples="all"), prune, clear]).train()
     assert sum(int(p.ne(0).sum()) for name, p in model.named_parameters() if "lora_E" in name) == 2
 
 

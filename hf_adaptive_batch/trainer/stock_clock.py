@@ -36,6 +36,10 @@ def _is_part_of_the_loop(callback: Any) -> bool:
     return any(_package(base) in _OWN_PACKAGES for base in bases)
 
 
+def _is_from_a_library(callback: Any) -> bool:
+    return any(_package(base) in _LIBRARIES for base in type(callback).__mro__)
+
+
 def _handler(callback: Any, event: str) -> Any:
     """None if the callback leaves the event alone."""
     function = getattr(getattr(callback, event), "__func__", getattr(callback, event))
@@ -82,7 +86,7 @@ class StockClock:
         """Whether the callback is shown the stock run's steps."""
         if _is_part_of_the_loop(callback):
             return False
-        is_library = self._is_for_libraries and any(_package(base) in _LIBRARIES for base in type(callback).__mro__)
+        is_library = self._is_for_libraries and _is_from_a_library(callback)
         return self._is_for_all or (is_library and any(_handler(callback, event) for event in _STEP_EVENTS))
 
     def around_callback(self, callback: Any, event: str) -> AbstractContextManager[Any] | None:
@@ -95,7 +99,8 @@ class StockClock:
         if (handler := _handler(callback, event)) is None or _shows_progress(callback):
             return nullcontext()
         only_stops = "should_training_stop" in getattr(getattr(handler, "__code__", None), "co_names", ())
-        if event in _STEP_EVENTS and not only_stops:
+        # The libraries' schedules all read the step, which is noticed. Their other callbacks only tidy up.
+        if event in _STEP_EVENTS and not only_stops and not _is_from_a_library(callback):
             self._counters[type(callback).__name__] = None
         return self._watching(type(callback).__name__)
 
@@ -119,11 +124,17 @@ class StockClock:
         def around(callback: Any, event: str) -> AbstractContextManager[None] | None:
             return self.showing(self._replayed) if self.follows(callback) else None
 
+        gradients = [
+            (parameter, parameter.grad) for parameter in trainer.model.parameters() if parameter.grad is not None
+        ]
         substeps = ["on_substep_end"] * (self._state.first_accumulation_steps - 1)
         for step in range(self._state.cursor.stock_step + 1, ends_at):
             move_scheduler(step)
             with patched(self, _replayed=step):
-                for event in ("on_step_end", "on_step_begin", *substeps, "on_pre_optimizer_step", "on_optimizer_step"):
+                call_each(trainer, around, "on_step_end", trainer.args, trainer.state, control)
+                for parameter, gradient in gradients:  # a callback may have cleared them
+                    parameter.grad = gradient
+                for event in ("on_step_begin", *substeps, "on_pre_optimizer_step", "on_optimizer_step"):
                     call_each(trainer, around, event, trainer.args, trainer.state, control)
 
     @contextmanager
