@@ -6,7 +6,6 @@ import datasets
 import pytest
 import torch
 import toys
-import zoo
 from harness import arguments, assert_same_weights, growing
 from plain import grows, indices, own_callback, passes, plain_trainer, run, sizes
 from torch.utils.data import WeightedRandomSampler
@@ -106,7 +105,7 @@ def test_under_all_restarts_meet_the_schedule_where_the_stock_runs_do():
 
 
 def test_trls_reference_model_is_synchronised_as_often_as_in_the_stock_run(monkeypatch, warnings):
-    trl = pytest.importorskip("trl")
+    trl, zoo = pytest.importorskip("trl"), pytest.importorskip("zoo")
     calls = []
     monkeypatch.setattr(trl.SyncRefModelCallback, "sync_target_model", staticmethod(lambda *args: calls.append(args)))
     texts = zoo.sentences(60)
@@ -125,7 +124,7 @@ def test_trls_reference_model_is_synchronised_as_often_as_in_the_stock_run(monke
 
 
 def test_the_sparsity_weight_of_a_sparse_encoder_reaches_its_value():
-    library = pytest.importorskip("sentence_transformers")
+    library, zoo = pytest.importorskip("sentence_transformers"), pytest.importorskip("zoo")
     import transformers
     from sentence_transformers.sparse_encoder import losses
 
@@ -217,6 +216,10 @@ def test_epochs_are_whole_and_end_in_no_tiny_step(data, size):
     assert trainer.state.max_steps == len(trainer.steps)
     for step in trainer.steps:
         assert step.learning_rate == pytest.approx(0.05 * min(len(step.indices) / 4, 4))
+
+
+def test_the_runs_last_step_is_whole_even_near_an_epochs_end():
+    assert sizes(run([grows(80)], max_steps=5)) == [4, 4, 4, 4, 80]
 
 
 @pytest.mark.parametrize("workers", [0, 2])

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch.utils.data import DataLoader
 
-from ..sizing.budget import ceil_div, share_of_rest
+from ..sizing.budget import ceil_div
 from ..utils.collectives import Processes
 from ..utils.rng import derive_seed, forked_rng
 from .collation import MicroBatch
@@ -69,7 +69,7 @@ class BatchSamplerFeed(Feed):
         target = wanted.size
         if state.resized and not self.planner.pinning.steps_cross_epochs:
             rest = (self._passes(epoch) - index) * self._pass_size
-            target = min(target, share_of_rest(rest, state.batch_size))
+            target = min(target, self.planner.budget.share_of_epoch(rest, cursor, state.batch_size))
         self._step, size, ends_epoch = [], 0, False
         while size < target and not ends_epoch and index < self._passes(epoch):
             more = [len(batch) for batch in self._batches_at((epoch, index))]

@@ -93,7 +93,7 @@ class Planner:
         self.batching = batching
         self._strategy = strategy
         self._options = options = strategy.options
-        self._budget = strategy.budget
+        self.budget = strategy.budget
         self.state = state = strategy.state
         self.pinning = options.pinning
         self.epoch_end = state.epoch_length  # less where the data set has shrunk
@@ -154,14 +154,14 @@ class Planner:
         )
 
     def at(self, cursor: Cursor) -> StepPlan | None:
-        size = self._budget.step_size(cursor, self.state.batch_size, self.state.resized, self.epoch_end)
+        size = self.budget.step_size(cursor, self.state.batch_size, self.state.resized, self.epoch_end)
         if size and self.batching.order in ("trainer", "sampler") and self.ends_on_a_whole_batch(cursor, size):
             size = self._whole_batches_in(cursor, size)
         return self.cut(cursor, size) if size else None
 
     def after(self, plan: StepPlan) -> StepPlan | None:
         """The next step to prefetch."""
-        cursor = self._budget.advance(plan.start, plan.size, self.ends_epoch_early(plan))
+        cursor = self.budget.advance(plan.start, plan.size, self.ends_epoch_early(plan))
         if cursor.offset == 0 and (self.follows_stock or not self.pinning.steps_cross_epochs):
             return None  # callbacks may yet change the next epoch
         if not self.follows_stock or self.epoch_end is None:
@@ -180,7 +180,7 @@ class Planner:
         return self.state.resized and not self.rules.takes_any_size and not ends_on_named_sample
 
     def _whole_batches_in(self, cursor: Cursor, size: int) -> int:
-        is_last = cursor.samples_seen + size == self._budget.samples
+        is_last = cursor.samples_seen + size == self.budget.samples
         ends = list(accumulate(self._own_batches(cursor, size + self.batching.device_batch_size)))
         finished = next(end for end in ends if end >= size)
         if is_last and finished <= self.state.batch_size:
@@ -266,7 +266,7 @@ class Planner:
 
     def _with_test(self, plan: StepPlan) -> StepPlan:
         estimation = self._estimation
-        end = self._budget.advance(plan.start, plan.size)
+        end = self.budget.advance(plan.start, plan.size)
         if estimation is None or not self._strategy.should_measure(plan.start, end, estimation.cost, self.multiples):
             return plan
         plan = replace(plan, tested=True)

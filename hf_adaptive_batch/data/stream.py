@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
-from ..sizing.budget import ceil_div, share_of_rest
+from ..sizing.budget import ceil_div
 from ..utils.collectives import Processes
 from ..utils.rng import derive_seed, forked_rng, seeded_rng
 from .collation import MicroBatch, collate, collate_window, layout_breaks, unshared
@@ -147,7 +147,7 @@ class StreamFeed(Feed):
             # Look far enough ahead to see whether the stream ends in a tiny step.
             self._read_ahead(ceil_div(2 * self._state.batch_size, self._state.first_device_batch_size))
             rest = sum(len(chunk.samples) for chunk in self._buffer)
-            samples = min(samples, share_of_rest(rest, self._state.batch_size))
+            samples = min(samples, planner.budget.share_of_epoch(rest, plan.start, self._state.batch_size))
         most_chunks = planner.batching.accumulation_steps if planner.follows_stock else plan.size
         return self._take(samples, most_chunks, planner.ends_on_a_whole_batch(plan.start, plan.size)), not self._fill()
 

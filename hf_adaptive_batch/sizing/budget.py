@@ -19,7 +19,7 @@ def _steps_by_epoch(samples: int, epoch_length: int | None, batch_size: int) -> 
     return epochs * ceil_div(epoch_length or 0, batch_size) + ceil_div(rest, batch_size)
 
 
-def share_of_rest(rest: int, batch_size: int) -> int:
+def _share_of_rest(rest: int, batch_size: int) -> int:
     """The next step's part of the samples that are left. A tiny last step would be a noisy one."""
     return ceil_div(rest, 2) if batch_size < rest < 1.5 * batch_size else min(batch_size, rest)
 
@@ -107,11 +107,18 @@ class Budget:
         """Samples in the step that starts at `cursor`, in an epoch of `epoch_end`; 0 once the budget is spent."""
         if not self.steps_left(cursor, batch_size, resized):
             return 0
-        samples = self.samples if resized else self.max_samples
-        rests = [] if samples is None else [samples - cursor.samples_seen]
-        if epoch_end is not None and not (resized and self.steps_cross_epochs):
-            rests.append(max(epoch_end - cursor.offset, 0))
-        return share_of_rest(min(rests), batch_size) if resized and rests else min([batch_size, *rests])
+        in_epoch = batch_size if epoch_end is None else max(epoch_end - cursor.offset, 0)
+        if not resized:
+            in_budget = batch_size if self.max_samples is None else self.max_samples - cursor.samples_seen
+            return min(batch_size, in_epoch, in_budget)
+        in_budget = None if self.samples is None else self.samples - cursor.samples_seen
+        if epoch_end is not None and not self.steps_cross_epochs and (in_budget is None or in_epoch < in_budget):
+            return self.share_of_epoch(in_epoch, cursor, batch_size)
+        return batch_size if in_budget is None else _share_of_rest(in_budget, batch_size)
+
+    def share_of_epoch(self, rest: int, cursor: Cursor, batch_size: int) -> int:
+        is_last_step = cursor.step + 1 == self.max_steps  # and so leaves no tiny one to come
+        return min(rest, batch_size) if is_last_step else _share_of_rest(rest, batch_size)
 
     def advance(self, cursor: Cursor, size: int, ends_epoch: bool = False) -> Cursor:
         """`ends_epoch` is for one whose end was not known ahead: a stream's, or that of a data set that has shrunk."""

@@ -122,7 +122,8 @@ class Report:
     def summary(self, timing: str, learning_rate: float) -> None:
         state, steps = self._state, self._state.cursor.step
         done = f"{steps:,} steps on {state.samples_seen:,} samples, with {len(state.history):,} tests."
-        if taken := [size for step, _, size in state.resizes if step < steps]:
+        taken = list({step: size for step, _, size in state.resizes if step < steps}.values())
+        if set(taken) - {state.first_batch_size}:
             stock = state.cursor.stock_step
             saved = f"saved {stock - steps:,}" if stock >= steps else f"added {steps - stock:,}"
             path = [state.first_batch_size, state.largest_step_size, min(taken[-1], state.largest_step_size)]

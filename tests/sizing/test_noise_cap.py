@@ -60,8 +60,11 @@ def test_eta_sets_the_cap_and_a_named_multiple_decides_alone():
     def settled(**options):
         return run(100, samples=16000, callback=AdaptiveBatchCallback(**options))[0].batch_size
 
-    # The noise scale is estimated from below.
-    assert all(0.7 < settled(eta=eta) / size <= 1.1 for eta, size in ((0.05, 80), (0.1, 40), (0.2, 20)))
+    for eta in (0.05, 0.1, 0.2):
+        callback, _ = run(100, samples=16000, callback=AdaptiveBatchCallback(eta=eta))
+        shown = max(test["smoothed_noise_scale"] for test in callback.history if test["samples_seen"] <= 14400)
+        assert 40 < shown < 115  # it is estimated from below
+        assert callback.batch_size == 4 * round((4 * shown) ** 0.5 / (5 * eta) / 4)
     assert settled(eta=0.05, noise_cap=0.5) == settled(eta=0.2, noise_cap=0.5) == pytest.approx(50, rel=0.25)
 
 

@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 import toys
 from accelerate import DistributedType, PartialState
-from harness import WatchedTrainer, growing, make_trainer
+from harness import ARGUMENT_NAMES, WatchedTrainer, growing, make_trainer
 from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainerCallback
 
 from hf_adaptive_batch import AdaptiveBatchCallback
@@ -233,6 +233,8 @@ def out_of_memory(*args):
 
 
 def static_graph(checkpoint=None):
+    if "ddp_static_graph" not in ARGUMENT_NAMES:
+        return None
     settings = {"ddp_static_graph": True, "save_strategy": "steps", "save_steps": 3, "output_dir": "static"}
     return plain.run([plain.grows(32)], resume=checkpoint and f"static/{checkpoint}", **settings).model.state_dict()
 

@@ -8,7 +8,7 @@ import pytest
 import scenarios
 import torch
 import toys
-from harness import make_trainer
+from harness import ARGUMENT_NAMES, make_trainer
 from launching import launch
 
 RUNS = [
@@ -122,6 +122,7 @@ def test_where_the_memory_probe_fails_real_passes_decide(pair):
     assert pair["unprobed:no"][0] == [4] * 4 and pair["unprobed:yes"][0] == [4, 4, 8, 8]
 
 
+@pytest.mark.skipif("ddp_static_graph" not in ARGUMENT_NAMES, reason="this transformers has no such argument")
 def test_a_static_graph_resumes_after_growth(pair):
     torch.testing.assert_close(pair["static_graph:checkpoint-3"][0], pair["static_graph"][0], rtol=0, atol=1e-12)
 
