@@ -109,8 +109,8 @@ class Budget:
             return 0
         in_epoch = batch_size if epoch_end is None else max(epoch_end - cursor.offset, 0)
         if not resized:
-            in_budget = batch_size if self.max_samples is None else self.max_samples - cursor.samples_seen
-            return min(batch_size, in_epoch, in_budget)
+            in_max_samples = batch_size if self.max_samples is None else self.max_samples - cursor.samples_seen
+            return min(batch_size, in_epoch, in_max_samples)
         in_budget = None if self.samples is None else self.samples - cursor.samples_seen
         if epoch_end is not None and not self.steps_cross_epochs and (in_budget is None or in_epoch < in_budget):
             return self.share_of_epoch(in_epoch, cursor, batch_size)
