@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 import torch
+from accelerate.utils import broadcast_object_list
 from transformers import DefaultFlowCallback, Trainer, TrainerControl, TrainerState, TrainingArguments
 
 from .callback import AdaptiveBatchCallback
@@ -20,9 +21,11 @@ from .trainer.optimizer_scaling import kind_of
 from .utils.internals.transformers import around_saving
 from .utils.messages import logger
 
-# The growth of each step. The first steps of each size allocate, compile and check, and are not timed.
-_GROWTHS = [1] * 40 + [2] * 7 + [4] * 6 + [8] * 4
+# The steps that are timed at each growth. Before them come a few that allocate, compile and check.
+_TIMED = {1: 30, 2: 6, 4: 5, 8: 3}
 _UNTIMED = {1: 10, 2: 1, 4: 1, 8: 1}
+# Quick steps are timed up to so many times as often, until those of the first batch take this long.
+_MOST_REPEATS, _ENOUGH_SECONDS = 8, 4.0
 # Where the default cap has taken the batch on the benchmark jobs, and what the tests add to a run.
 _USUAL_GROWTH, _TESTS = 4.5, 1.02
 _WORTH_IT = 0.9
@@ -32,16 +35,21 @@ class _Finished(BaseException):
     """No handler of the script's is meant to catch it."""
 
 
+def _growth_of_each_step(repeats: int) -> list[int]:
+    return [growth for growth, steps in _TIMED.items() for _ in range(_UNTIMED[growth] + repeats * steps)]
+
+
 class _Stopwatch(AdaptiveBatchCallback):
     def __init__(self, keywords: Mapping[str, Any]) -> None:
         super().__init__(**keywords, schedule=self._size, monitor_only=False)
         self.seconds: defaultdict[int, list[float]] = defaultdict(list)  # of each full step, by its growth
         self.first_batch_size = self.stock_steps = 0
         self._last_end = 0.0
+        self._growths = _growth_of_each_step(repeats=1)
 
     def _size(self, samples_seen: int) -> int:
         assert self._state is not None
-        return self._state.first_batch_size * _GROWTHS[min(self._state.cursor.step, len(_GROWTHS) - 1)]
+        return self._state.first_batch_size * self._growths[min(self._state.cursor.step, len(self._growths) - 1)]
 
     def on_train_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
         self.first_batch_size, self.stock_steps = self._size(0), state.max_steps
@@ -50,13 +58,16 @@ class _Stopwatch(AdaptiveBatchCallback):
         assert self._state is not None
         if args.device.type != "cpu":
             torch.get_device_module(args.device).synchronize()
-        growth, now = _GROWTHS[state.global_step - 1], time.perf_counter()
-        if abs(self._state.last_step_size / (growth * self.first_batch_size) - 1) < 0.25:
-            self.seconds[growth].append(
-                (now - self._last_end) * growth * self.first_batch_size / self._state.last_step_size
-            )
+        growth, now = self._growths[state.global_step - 1], time.perf_counter()
+        fullness = self._state.last_step_size / (growth * self.first_batch_size)
+        if abs(fullness - 1) < 0.25:
+            self.seconds[growth].append((now - self._last_end) / fullness)
         self._last_end = now
-        if state.global_step >= min(len(_GROWTHS), state.max_steps):
+        if state.global_step == _UNTIMED[1] and self.seconds[1]:
+            wanted = _ENOUGH_SECONDS / (_TIMED[1] * median(self.seconds[1]))
+            repeats = int(min(wanted, _MOST_REPEATS, self.stock_steps / sum(self._growths)))
+            self._growths = _growth_of_each_step(max(broadcast_object_list([repeats])[0], 1))
+        if state.global_step >= min(len(self._growths), state.max_steps):
             raise _Finished
 
 

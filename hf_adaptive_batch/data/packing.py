@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -10,10 +11,12 @@ from torch import Tensor
 
 class _Packer(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
+        if type(value) is not Tensor or value.layout != torch.strided:
+            return NotImplemented
+        with suppress(TypeError, RuntimeError):  # NumPy pickles far faster, but lacks some of torch's types
+            return torch.from_numpy, (value.numpy(),)
         # A view would take along all of the tensor that it was cut from.
-        if type(value) is Tensor and value.layout == torch.strided and value.untyped_storage().nbytes() > value.nbytes:
-            return value.clone().__reduce_ex__(pickle.HIGHEST_PROTOCOL)
-        return NotImplemented
+        return value.clone().__reduce_ex__(pickle.HIGHEST_PROTOCOL)
 
 
 def pack(samples: list[Any]) -> bytes:

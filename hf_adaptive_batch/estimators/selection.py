@@ -86,8 +86,8 @@ class EstimatorSelection:
 
     @property
     def needs_whole_batch(self) -> bool:
-        """Whether a part of the next batch would be biased, or in so few dimensions too noisy, to compare with."""
-        is_small = gradient_bytes(self._objective.model).total() <= _SMALL_GRADIENT_BYTES
+        """Whether a part of the next batch would be biased, or for so small a model too noisy, to compare with."""
+        is_small = sum(parameter.nbytes for parameter in self._objective.model.parameters()) <= _SMALL_GRADIENT_BYTES
         return not self._keeps_estimator and (self.couples_samples or is_small)
 
     def for_step(self, micro_batches: int) -> Estimator:
