@@ -102,7 +102,7 @@ class Marking(TrainerCallback):
 
 events = {"save_steps": 1, "eval_strategy": "steps", "eval_steps": 1, "eval_on_start": True}
 args = TrainingArguments("out", use_cpu=True, report_to=[], per_device_train_batch_size=2, **events)
-data = [{"x": x} for x in torch.randn(2000, 8)]
+data = [{"x": x} for x in torch.randn(500, 8)]
 trainer = Trainer(Model(8, 1), args, train_dataset=data, eval_dataset=[None], callbacks=[Marking()])
 print(trainer.evaluate()["eval_loss"])
 try:
@@ -117,7 +117,7 @@ def test_a_forecast_under_torchrun_prints_one_table_and_writes_nothing():
     code, output = launching.run([*launching.launcher(2, "torchrun"), *RUN[:2], "forecast", "train.py"], ".")
     assert code == 0, output
     assert re.findall(r"(\d)× +[\d,.]+ +[\d.]+\n", output) == ["1", "2", "4", "8"]
-    assert output.count("worth adding") == 1 and not list(Path("out").iterdir())
+    assert output.count("with the usual growth") == 1 and not list(Path("out").iterdir())
 
 
 @pytest.mark.parametrize(

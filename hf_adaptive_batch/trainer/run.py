@@ -178,7 +178,7 @@ class Run:
     def _around_callback(self, callback: Any, event: str) -> AbstractContextManager[Any] | None:
         if event == "on_step_end" and self.state.resized and isinstance(callback, DefaultFlowCallback):
             return self._progress.default_flow()
-        if event == "on_train_begin" and not self.clock.follows(callback):
+        if event == "on_train_begin" and callback is not self._callback and not self.clock.follows(callback):
             return self._progress.noting_totals(callback)
         return self.clock.around_callback(callback, event)
 
