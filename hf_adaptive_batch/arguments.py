@@ -8,7 +8,7 @@ from transformers import TrainingArguments
 
 from .callback import join_training_loop
 from .sizing.options import ARGUMENT_PREFIX, OPTIONS, read_arguments
-from .sizing.schedule import as_savable
+from .sizing.parsing import as_savable
 from .trainer.attach import calling_trainer
 
 _Fields: Any = make_dataclass(
@@ -54,8 +54,7 @@ class AdaptiveBatchArguments(_Fields):
 
             @wraps(get_level)
             def get_process_log_level(self: Any) -> int:
-                if trainer := calling_trainer():
-                    join_training_loop(trainer)
+                join_training_loop(calling_trainer())
                 return get_level(self)
 
             cls.get_process_log_level = get_process_log_level

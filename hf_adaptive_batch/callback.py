@@ -1,23 +1,26 @@
 """The one line that a user adds."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 from transformers.trainer_callback import ExportableState
 
 from .sizing.options import ARGUMENT_PREFIX, OPTIONS, parse_options, read_arguments, resolve_options
-from .sizing.schedule import StagedSchedule
+from .sizing.parsing import StagedSchedule
 from .sizing.state import RunState
-from .trainer.attach import JoinsWhenAdded, calling_trainer
+from .trainer.attach import adding_trainer, calling_trainer
+from .trainer.loader import LoopLoader
 from .trainer.resume import STATE_ATTRIBUTE
-from .trainer.run import Run, running
+from .trainer.run import Run
+from .trainer.support import require_supported_setup
 from .utils.internals.transformers import require_known_loop, wrap_training_loop
 from .utils.messages import Messages
+from .utils.patching import patched
 
 
-class AdaptiveBatchCallback(JoinsWhenAdded, TrainerCallback, ExportableState):
+class AdaptiveBatchCallback(TrainerCallback, ExportableState):
     """
     A [`TrainerCallback`] that grows the batch size when the gradient's noise calls for it (arXiv:2402.11215).
 
@@ -79,7 +82,12 @@ class AdaptiveBatchCallback(JoinsWhenAdded, TrainerCallback, ExportableState):
         self._keywords = parse_options({name: keywords[name] for name in OPTIONS})
         self._run: Run | None = None
         self._state: RunState | None = None
-        JoinsWhenAdded.__init__(self)
+        join_training_loop(adding_trainer())  # `trainer.add_callback` may have been given the class
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        join_training_loop(adding_trainer())  # given an instance, it reads this
+        return type(self)
 
     @property
     def batch_size(self) -> int | None:
@@ -108,22 +116,25 @@ class AdaptiveBatchCallback(JoinsWhenAdded, TrainerCallback, ExportableState):
             trainer.callback_handler.callbacks.append(self)
         _only_callback(trainer)
         resolve_options(self._keywords, trainer.args)  # fail early
-        self._join(trainer)
-
-    def _join(self, trainer: Trainer) -> None:
         require_known_loop(trainer)
         join_training_loop(trainer)
 
     @contextmanager
     def _running(self, trainer: Trainer, checkpoint: str | None) -> Iterator[None]:
-        def on_start(run: Run) -> None:
-            self._run, self._state = run, run.state
+        """Surround the training loop. The run starts when the loop asks for its data, and leaves nothing behind."""
+        options = resolve_options(self._keywords, trainer.args)
+        require_supported_setup(trainer, options)
+        with ExitStack() as cleanup, ExitStack() as waiting:
 
-        try:
-            with running(trainer, self, resolve_options(self._keywords, trainer.args), checkpoint, on_start):
-                yield
-        finally:
-            self._run = None
+            def start() -> LoopLoader:
+                waiting.close()
+                run = Run(trainer, self, options, checkpoint, cleanup)
+                cleanup.enter_context(patched(self, _run=run))
+                self._state = run.state
+                return run.loop_loader
+
+            waiting.enter_context(patched(trainer, get_train_dataloader=start))
+            yield
 
     def on_init_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any) -> None:
         if trainer := calling_trainer():
@@ -139,9 +150,9 @@ class AdaptiveBatchCallback(JoinsWhenAdded, TrainerCallback, ExportableState):
             )
 
     def state(self) -> dict[str, Any]:
-        keywords = {
-            name: str(value) if isinstance(value, StagedSchedule) else value for name, value in self._keywords.items()
-        }
+        keywords = dict(self._keywords)
+        if isinstance(keywords.get("schedule"), StagedSchedule):
+            keywords["schedule"] = str(keywords["schedule"])
         return {
             "args": {name: value for name, value in keywords.items() if not callable(value)},
             "attributes": {STATE_ATTRIBUTE: self.run_state},
@@ -159,33 +170,25 @@ class AdaptiveBatchCallback(JoinsWhenAdded, TrainerCallback, ExportableState):
         self._state = None if saved is None else RunState.from_json(saved)
 
 
-def join_training_loop(trainer: Trainer) -> None:
-    wrap_training_loop(trainer, _adaptive_loop)
+def join_training_loop(trainer: Trainer | None) -> None:
+    if trainer is not None:
+        wrap_training_loop(trainer, _adaptive_loop)
 
 
-def _only_callback(trainer: Trainer) -> list[AdaptiveBatchCallback]:
-    """The Trainer's AdaptiveBatchCallback, in a list that is empty if it has been removed."""
+def _only_callback(trainer: Trainer) -> AdaptiveBatchCallback | None:
     found = [callback for callback in trainer.callback_handler.callbacks if isinstance(callback, AdaptiveBatchCallback)]
     if len(found) > 1:
         raise ValueError(f"`callbacks` holds {len(found)} AdaptiveBatchCallbacks. Only one can set the batch size.")
-    return found
+    return found[0] if found else None
 
 
 def _adaptive_loop(trainer: Trainer, loop: Callable[..., Any], batch_size: int | None = None, **kwargs: Any) -> Any:
-    found = _only_callback(trainer)
-    if not found:
-        _warn_of_unused_options(trainer)
-        return loop(batch_size=batch_size, **kwargs)
-    with found[0]._running(trainer, kwargs.get("resume_from_checkpoint")):  # noqa: SLF001
-        return loop(batch_size=batch_size, **kwargs)
-
-
-def _warn_of_unused_options(trainer: Trainer) -> None:
-    names = [name for name, value in read_arguments(trainer.args).items() if value != OPTIONS[name].default]
-    if names:
+    if (callback := _only_callback(trainer)) is not None:
+        with callback._running(trainer, kwargs.get("resume_from_checkpoint")):  # noqa: SLF001
+            return loop(batch_size=batch_size, **kwargs)
+    if unused := [name for name, value in read_arguments(trainer.args).items() if value != OPTIONS[name].default]:
         Messages(trainer.is_world_process_zero(), False).warn(
-            "no callback",
-            f"`{ARGUMENT_PREFIX}{names[0]}` is set, but this Trainer has no AdaptiveBatchCallback, so the batch "
-            "will not change. Pass `callbacks=[AdaptiveBatchCallback()]`, or start the script "
-            "with `hf-adaptive-batch run`.",
+            f"`{ARGUMENT_PREFIX}{unused[0]}` is set, but this Trainer has no AdaptiveBatchCallback, so the batch will "
+            "not change. Pass `callbacks=[AdaptiveBatchCallback()]`, or start the script with `hf-adaptive-batch run`."
         )
+    return loop(batch_size=batch_size, **kwargs)

@@ -4,9 +4,10 @@ import argparse
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from . import __version__
+from .launch import find_target, launch
 from .sizing.options import OPTIONS, Options, parse_options
 from .sizing.parsing import is_flag_value
 
@@ -24,23 +25,24 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog=_PROGRAM)
-    commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
     parser.add_argument("--version", action="version", version=f"{_PROGRAM} {__version__}")
-    starters = {name: _add_starter(commands, name, *details) for name, details in _STARTERS.items()}
-    _add_plot(commands)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
+    for command, (description, options) in _STARTERS.items():
+        usage = f"{_PROGRAM} {command} [OPTIONS] (SCRIPT | -m MODULE | COMMAND) [ARGUMENTS ...]"
+        starter = commands.add_parser(command, help=description, usage=usage, allow_abbrev=False)
+        for name in options:
+            metadata = OPTIONS[name].metadata
+            starter.add_argument(f"--{name}", metavar="VALUE", help=metadata["help"], **metadata["argparse"])
+    plot = commands.add_parser("plot", help="draw the loss, evaluation metric and batch size of Trainer runs")
+    plot.add_argument("runs", nargs="+", type=Path, metavar="RUN", help="output folder, checkpoint or state file")
+    plot.add_argument("--x", choices=("samples", "steps"), default="samples", help="the horizontal axis")
+    plot.add_argument("--metric", help="an evaluation metric; by default the first that is not a loss")
+    plot.add_argument("-o", "--output", type=Path, default=Path("adaptive_batch.png"), help="a PNG, SVG or PDF file")
+
     argv = list(sys.argv[1:] if argv is None else argv)
-    own, target = _split_at_script(argv) if argv and argv[0] in starters else (argv, [])
+    own, target = _split_at_script(argv) if argv and argv[0] in _STARTERS else (argv, [])
     args = parser.parse_args(own)
-    return _run(args, target, starters[args.command]) if args.command in starters else _plot(args)
-
-
-def _add_starter(commands: Any, command: str, description: str, options: Iterable[str]) -> _Parser:
-    usage = f"{_PROGRAM} {command} [OPTIONS] (SCRIPT | -m MODULE | COMMAND) [ARGUMENTS ...]"
-    parser = commands.add_parser(command, help=description, usage=usage, allow_abbrev=False)
-    for name in options:
-        metadata = OPTIONS[name].metadata
-        parser.add_argument(f"--{name}", metavar="VALUE", help=metadata["help"], **metadata["argparse"])
-    return parser
+    return _run(args, target, commands.choices[args.command]) if args.command in _STARTERS else _plot(args)
 
 
 def _split_at_script(argv: list[str]) -> tuple[list[str], list[str]]:
@@ -59,28 +61,14 @@ def _split_at_script(argv: list[str]) -> tuple[list[str], list[str]]:
 
 
 def _run(args: argparse.Namespace, target: list[str], parser: _Parser) -> int:
-    from .launch import LaunchError, launch
-
     try:
         keywords = parse_options({name: getattr(args, name, None) for name in OPTIONS})
         Options(**keywords)
+        start, name = find_target(target)
     except ValueError as error:
         parser.error(str(error))
-    try:
-        launch(target, keywords, forecasts=args.command == "forecast")
-    except LaunchError as error:
-        parser.error(str(error))
+    launch(start, name, keywords, forecasts=args.command == "forecast")
     return 0
-
-
-def _add_plot(commands: "argparse._SubParsersAction[_Parser]") -> None:
-    plot = commands.add_parser("plot", help="draw the loss, evaluation metric and batch size of Trainer runs")
-    plot.add_argument(
-        "runs", nargs="+", type=Path, metavar="RUN", help="output folder, checkpoint or trainer_state.json"
-    )
-    plot.add_argument("--x", choices=("samples", "steps"), default="samples", help="the horizontal axis")
-    plot.add_argument("--metric", help="an evaluation metric; by default the first that is not a loss")
-    plot.add_argument("-o", "--output", type=Path, default=Path("adaptive_batch.png"), help="a PNG, SVG or PDF file")
 
 
 def _plot(args: argparse.Namespace) -> int:

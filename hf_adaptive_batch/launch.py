@@ -10,8 +10,9 @@ import subprocess
 import sys
 import tempfile
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial, wraps
 from importlib.abc import MetaPathFinder
 from importlib.machinery import ModuleSpec
@@ -27,18 +28,12 @@ _SETTINGS = "HF_ADAPTIVE_BATCH_LAUNCH"
 _STARTUP = Path(__file__).with_name("startup")
 
 
-class LaunchError(Exception):
-    """Carries one line for the user."""
-
-
-def launch(target: Sequence[str], keywords: Mapping[str, Any], forecasts: bool = False) -> None:
-    """`target` is a script, `-m MODULE` or a command, and its arguments. What a script raises passes through."""
-    start, name = _starter(list(target))
-    marker = Path(tempfile.gettempdir(), f"hf-adaptive-batch-{uuid4()}")  # a child process that trains makes it
-    settings = {"keywords": dict(keywords), "forecasts": forecasts, "marker": str(marker), "root": os.getpid()}
-    os.environ[_SETTINGS] = json.dumps(settings, default=str)
-    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(_STARTUP), os.environ.get("PYTHONPATH")]))
+def launch(start: Callable[[], Any], name: str, keywords: dict[str, Any], forecasts: bool) -> None:
+    """What the script raises passes through."""
+    marker = Path(tempfile.gettempdir(), f"hf-adaptive-batch-{uuid4()}")
     injector, has_succeeded = _Injector(keywords, forecasts, str(marker), os.getpid()), False
+    os.environ[_SETTINGS] = json.dumps(vars(injector), default=str)
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(_STARTUP), os.environ.get("PYTHONPATH")]))
     _when_imported(_TRAINER_MODULE, injector.patch)
     try:
         start()
@@ -59,15 +54,16 @@ def join_launch() -> None:
         _when_imported(_TRAINER_MODULE, _Injector(**json.loads(settings)).patch)
 
 
-def _starter(target: list[str]) -> tuple[Callable[[], Any], str]:
+def find_target(target: list[str]) -> tuple[Callable[[], Any], str]:
+    """How to start a script, `-m MODULE` or a command with its arguments, and its name."""
     is_module = target[:1] == ["-m"]
     if not (words := target[1:] if is_module else target):
-        raise LaunchError("name a script to run, a module with -m, or a command")
+        raise ValueError("name a script to run, a module with -m, or a command")
     name = words[0]
     if not is_module and not (os.path.isfile(name) or os.path.isfile(os.path.join(name, "__main__.py"))):
         if command := shutil.which(name) or shutil.which(name, path=os.path.dirname(sys.executable)):
             return partial(_run_command, [command, *words[1:]]), name
-        raise LaunchError(f"there is no script {name!r}, and no such command")
+        raise ValueError(f"there is no script {name!r}, and no such command")
     if not is_module and _is_program(name):
         return partial(_run_command, [os.path.abspath(name), *words[1:]]), name
     # As Python itself would set them.
@@ -105,17 +101,17 @@ def _require_module(name: str) -> None:
         found = (finder.find_spec(".".join(parts[:depth]), path) for finder in sys.meta_path if path)
         spec = next(filter(None, found), None)
     if spec is None:
-        raise LaunchError(f"there is no module {name!r}")
+        raise ValueError(f"there is no module {name!r}")
 
 
+@dataclass
 class _Injector:
-    def __init__(self, keywords: Mapping[str, Any], forecasts: bool, marker: str, root: int) -> None:
-        self._keywords = keywords
-        self._forecasts = forecasts
-        self._marker = Path(marker)
-        self._root = root
-        self.has_trained = False
-        self._added: list[Any] = []
+    keywords: dict[str, Any]
+    forecasts: bool
+    marker: str  # a file that a child process makes when it trains
+    root: int  # the command's own process
+    has_trained: bool = False
+    added: list[Any] = field(default_factory=list)
 
     def patch(self, module: ModuleType) -> None:
         train = module.Trainer.train
@@ -123,18 +119,18 @@ class _Injector:
         @wraps(train)
         def train_with_callback(trainer: Any, *args: Any, **kwargs: Any) -> Any:
             self.has_trained = True
-            if os.getpid() != self._root:
+            if os.getpid() != self.root:
                 with suppress(OSError):  # this may be another machine
-                    self._marker.touch()
-            if self._forecasts:
+                    Path(self.marker).touch()
+            if self.forecasts:
                 from .forecast import forecast_and_exit
 
-                forecast_and_exit(trainer, train, self._keywords)
+                forecast_and_exit(trainer, train, self.keywords)
             self._add_callback(trainer)
             return train(trainer, *args, **kwargs)
 
         module.Trainer.train = train_with_callback
-        if self._forecasts:  # also before the script trains
+        if self.forecasts:  # also before the script trains
             for name in ("init_hf_repo", "push_to_hub", "save_model", "save_state", "save_metrics", "evaluate"):
                 setattr(module.Trainer, name, lambda *args, **kwargs: defaultdict(lambda: math.nan))
 
@@ -143,10 +139,10 @@ class _Injector:
 
         found = [c for c in trainer.callback_handler.callbacks if isinstance(c, AdaptiveBatchCallback)]
         if not found:
-            self._added.append(AdaptiveBatchCallback(**self._keywords))
-            self._added[-1].attach(trainer)
-        elif self._keywords and found[0] not in self._added:
-            flags = " and ".join(f"--{name}" for name in self._keywords)
+            self.added.append(AdaptiveBatchCallback(**self.keywords))
+            self.added[-1].attach(trainer)
+        elif self.keywords and found[0] not in self.added:
+            flags = " and ".join(f"--{name}" for name in self.keywords)
             _warn(f"the script has an AdaptiveBatchCallback of its own, whose options hold in place of {flags}.")
 
 

@@ -12,7 +12,7 @@ from transformers import EarlyStoppingCallback
 
 from hf_adaptive_batch import AdaptiveBatchCallback, AdaptiveTrainingArguments, plot
 from hf_adaptive_batch.cli import main
-from hf_adaptive_batch.trainer import timing
+from hf_adaptive_batch.sizing import report
 
 EVENTS = {"eval_strategy": "steps", "eval_steps": 9, "save_strategy": "steps", "save_steps": 18, "logging_steps": 7}
 EVENTS |= {"trainer_kwargs": {"eval_dataset": toys.points(4)}}
@@ -110,7 +110,7 @@ def test_the_closing_message_compares_the_steps_time_with_the_first_batchs_pace(
 ):
     """On a made-up clock, which warm-up steps and evaluations also move."""
     now, callback = [0.0], grows(16, 160)
-    monkeypatch.setattr(timing, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(report, "perf_counter", lambda: now[0])
 
     def spend(seconds):
         return lambda state, **_: now.__setitem__(0, now[0] + seconds(state))

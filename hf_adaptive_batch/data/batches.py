@@ -1,20 +1,19 @@
 """The feed for a batch sampler of the user's own. Each of its batches is read and collated once, and whole."""
 
 import inspect
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+import math
+from collections.abc import Iterator
 from typing import Any
 
 from torch.utils.data import DataLoader
 
 from ..sizing.budget import ceil_div
 from ..utils.collectives import Processes
-from ..utils.rng import derive_seed, forked_rng
-from .collation import MicroBatch
+from ..utils.rng import derive_seed
+from .collation import Collator, MicroBatch, Window, WindowReader
 from .feed import Feed, StepData
 from .order import EpochBatches, different_order_error
 from .plan import Planner, StepPlan
-from .reader import Window, WindowReader
 
 Place = tuple[int, int]  # an epoch, and one of its passes, in which each process takes a batch
 
@@ -22,24 +21,14 @@ Place = tuple[int, int]  # an epoch, and one of its passes, in which each proces
 class BatchSamplerFeed(Feed):
     """Whatever a batch holds, it moves the cursor by one device batch. Budgets and schedules count batches so."""
 
-    def __init__(
-        self,
-        stock: DataLoader,
-        orders: EpochBatches,
-        planner: Planner,
-        processes: Processes,
-        seed: int,
-        max_batch_size: int | None,
-    ) -> None:
-        super().__init__(stock, planner, processes, seed)
+    def __init__(self, stock: DataLoader, orders: EpochBatches, planner: Planner, processes: Processes) -> None:
+        super().__init__(stock, planner, processes, orders.seed)
         self._orders = orders
         self._draws_lazily = inspect.isgeneratorfunction(type(orders.sampler).__iter__)
-        self._max_batch_size = max_batch_size
         self._pass_size = planner.batching.device_batch_size * processes.count
         self._reader = WindowReader(stock.dataset, stock.collate_fn)
-        self._loader = self._reader.loader(self, self._worker_settings)
+        self._loader = DataLoader(self._reader, None, sampler=self, collate_fn=list, **self._worker_settings)
         self._place: Place | None = None  # of what the loader hands out next
-        self._ahead: MicroBatch | None = None
         self._step: list[Place] = []
 
     def open(self) -> None:
@@ -48,7 +37,7 @@ class BatchSamplerFeed(Feed):
             raise different_order_error("with a batch sampler, the batch size and the processes must stay as they were")
         self._orders.open(order, cursor, self._processes)
 
-    def begin_epoch(self, sampler: Any, collator: Callable[[list[Any]], Any], length: int | None) -> None:
+    def begin_epoch(self, sampler: Any, collator: Collator, length: int | None) -> None:
         self._orders.sampler, self._reader.collator = sampler, collator
 
     def save_place(self) -> None:
@@ -73,7 +62,11 @@ class BatchSamplerFeed(Feed):
         self._step, size, ends_epoch = [], 0, False
         while size < target and not ends_epoch and index < self._passes(epoch):
             more = [len(batch) for batch in self._batches_at((epoch, index))]
-            if self._step and state.resized and sum(sizes) + sum(more) > (self._max_batch_size or float("inf")):
+            if (
+                self._step
+                and state.resized
+                and sum(sizes) + sum(more) > (self.planner.options.max_batch_size or math.inf)
+            ):
                 break
             self._step.append((epoch, index))
             sizes += more + [0] * (self._processes.count - len(more))
@@ -95,7 +88,7 @@ class BatchSamplerFeed(Feed):
             yield from self._reader[self._window(place, repeatable=True)]
 
     def following(self, plan: StepPlan, samples: int) -> MicroBatch | None:
-        return self._ahead
+        return self._ahead[0] if self._ahead else None
 
     def __iter__(self) -> Iterator[Window]:
         """As the loader's sampler: this process's batches, to the end of the epoch."""
@@ -119,22 +112,11 @@ class BatchSamplerFeed(Feed):
 
     def _go_to(self, place: Place) -> None:
         if place != self._place:
-            self._place, self._ahead = place, None
-            # In the middle of an epoch, an unbroken run had fetched this far before the checkpoint.
-            with forked_rng() if place[1] else nullcontext():
-                self._start_loader(place[0])
-                self._fetch()
-
-    def _fetch(self) -> None:
-        assert self._iterator is not None
-        if self._ahead is None:
-            self._ahead = next(self._iterator, [None])[0]
+            self._place = place
+            self._start_fetching(place[0], is_mid_epoch=place[1] > 0)
 
     def _take(self, place: Place) -> MicroBatch:
         self._go_to(place)
-        self._fetch()
-        micro_batch, self._ahead, self._place = self._ahead, None, (place[0], place[1] + 1)
-        assert micro_batch is not None
-        if self.planner.follows_stock:
-            self._fetch()  # accelerate's loader looks one batch ahead, which orders the random draws
+        (micro_batch,) = self._take_window()
+        self._place = place[0], place[1] + 1
         return micro_batch

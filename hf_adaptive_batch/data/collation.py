@@ -1,17 +1,19 @@
-"""From samples to micro-batches."""
+"""From indices to samples, and from samples to micro-batches. The loader's workers run this."""
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 from operator import length_hint
 from typing import Any
 
 from torch import Tensor
+from torch.utils.data import Dataset
 
 from ..utils.internals.torch import pin_memory
-from ..utils.rng import RandomState
+from ..utils.rng import RandomState, seeded_rng
 
+Collator = Callable[[list[Any]], Any]
 _SEQUENCE_KEYS = ("input_ids", "input_values", "chosen_ids", "chosen_input_ids")
 
 
@@ -59,27 +61,63 @@ def layout_breaks(batches: Sequence[Sequence[Any]]) -> set[int]:
     }
 
 
-def collate(samples: Sequence[Any], collator: Callable[[list[Any]], Any]) -> MicroBatch:
-    return MicroBatch(collator(list(samples)), len(samples))
-
-
-def collate_window(
-    samples: Sequence[Any],
-    sizes: Sequence[int],
-    by_length: bool,
-    filler_size: int,
-    collator: Callable[[list[Any]], Any],
-) -> list[MicroBatch]:
-    """Cut `samples` into micro-batches of `sizes`. A size of 0 makes a filler from the first samples."""
-    spare = unshared(samples[:filler_size]) if 0 in sizes else []
-    # Longest first: the first micro-batch then takes the most memory, and the rest reuse it.
-    remaining = iter(sorted(samples, key=sample_length, reverse=True) if by_length else samples)
-    return [
-        collate(list(islice(remaining, size)), collator) if size else MicroBatch(collator(unshared(spare)), 0)
-        for size in sizes
-    ]
-
-
 def unshared(samples: Sequence[Any]) -> list[Any]:
     """Copies for a collator, since some pop keys from their samples."""
     return [copy(sample) if isinstance(sample, Mapping) else sample for sample in samples]
+
+
+def collate(samples: Sequence[Any], collator: Collator) -> MicroBatch:
+    return MicroBatch(collator(unshared(samples)), len(samples))
+
+
+def collate_window(samples: list[Any], sizes: Sequence[int], filler_size: int, collator: Collator) -> list[MicroBatch]:
+    """Cut `samples` into micro-batches of `sizes`. A size of 0 makes a filler from the first samples."""
+    spare, remaining = unshared(samples[:filler_size]) if 0 in sizes else [], iter(samples)
+    parts = [list(islice(remaining, size)) for size in sizes]
+    return [MicroBatch(collator(part or unshared(spare)), len(part)) for part in parts]
+
+
+@dataclass(frozen=True)
+class Window:
+    """Samples that are read together, and the sizes of the micro-batches that they are cut into."""
+
+    indices: dict[int, list[int]]  # by epoch
+    sizes: list[int]
+    seed: int | None  # for random transforms; without one, they draw from the global generators as in a stock run
+    by_length: bool = False
+    filler_size: int = 0
+
+
+class WindowReader(Dataset):
+    def __init__(self, dataset: Any, collator: Collator) -> None:
+        self.dataset = dataset
+        self.collator = collator
+        self._epoch: int | None = None
+
+    def __getitem__(self, window: Window) -> list[MicroBatch]:
+        with seeded_rng(window.seed):
+            samples = self.read(window.indices)
+            if not isinstance(samples, list):  # `__getitems__` has stacked them, in a form that only the collator knows
+                return [MicroBatch(self.collator(samples), sum(window.sizes))]
+            if window.by_length:  # longest first: that micro-batch takes the most memory, and the rest reuse it
+                samples = sorted(samples, key=sample_length, reverse=True)
+            return collate_window(samples, window.sizes, window.filler_size, self.collator)
+
+    def read(self, indices_by_epoch: dict[int, list[int]]) -> Any:
+        if not hasattr(self.dataset, "set_epoch"):
+            return self._fetch(list(chain.from_iterable(indices_by_epoch.values())))
+        samples = []
+        for epoch, indices in indices_by_epoch.items():
+            if epoch != self._epoch:
+                self.dataset.set_epoch(epoch)
+                self._epoch = epoch
+            part = self._fetch(indices)
+            if not isinstance(part, list):
+                raise ValueError("A data set with `set_epoch` must return a list of samples from `__getitems__`.")
+            samples += part
+        return samples
+
+    def _fetch(self, indices: list[int]) -> Any:
+        if getattr(self.dataset, "__getitems__", None):
+            return self.dataset.__getitems__(indices)
+        return [self.dataset[index] for index in indices]

@@ -1,6 +1,7 @@
 """What the feeds have in common."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +10,8 @@ from torch.utils.data import DataLoader
 
 from ..utils.collectives import Processes
 from ..utils.internals.torch import stop_workers
-from ..utils.rng import derive_seed
-from .collation import MicroBatch
+from ..utils.rng import derive_seed, forked_rng, seeded_rng
+from .collation import Collator, MicroBatch, collate, sample_length
 from .plan import Planner, StepPlan
 
 _WORKER_SETTINGS = (
@@ -31,7 +32,15 @@ class RawBatches:
     """Some of the user's own batches before collation, the same on every process."""
 
     batches: list[list[Any]]
-    collator: Callable[[list[Any]], Any]
+    collator: Collator
+
+    @property
+    def lengths_vary(self) -> bool:
+        return len({sample_length(sample) for batch in self.batches for sample in batch}) > 1
+
+    def collate(self, samples: list[Any], seed: int = 0) -> MicroBatch:
+        with seeded_rng(seed):
+            return collate(samples, self.collator)
 
 
 class Feed:
@@ -47,12 +56,13 @@ class Feed:
         self._stock_generator = stock.generator
         self._worker_settings = {name: getattr(stock, name) for name in _WORKER_SETTINGS}
         self._iterator: Iterator[Any] | None = None
+        self._ahead: list[MicroBatch] | None = None  # the loader's next window
 
     def open(self) -> None:
         """Make sure that the data can go on from the run's state."""
         raise NotImplementedError
 
-    def begin_epoch(self, sampler: Any, collator: Callable[[list[Any]], Any], length: int | None) -> None:
+    def begin_epoch(self, sampler: Any, collator: Collator, length: int | None) -> None:
         """Take over what the user's loader holds once the callbacks have had their turn."""
         raise NotImplementedError
 
@@ -62,7 +72,7 @@ class Feed:
 
     def replan(self, plan: StepPlan) -> StepPlan:
         """The current step, cut as the run's state now has it."""
-        raise NotImplementedError
+        return self.planner.cut(plan.start, plan.size)
 
     def refetch(self, plan: StepPlan) -> Iterator[MicroBatch]:
         """The current step again, possibly cut another way."""
@@ -96,6 +106,26 @@ class Feed:
         if not persist:
             self.close()
         self._iterator = iter(self._loader)
+
+    def _start_fetching(self, seed_part: int, is_mid_epoch: bool) -> None:
+        self._ahead = None
+        with forked_rng() if is_mid_epoch else nullcontext():  # an unbroken run had fetched this before its checkpoint
+            self._start_loader(seed_part)
+            self._fetch()
+
+    def _fetch(self) -> bool:
+        """Have the next window at hand. False if the loader has run out."""
+        assert self._iterator is not None
+        self._ahead = self._ahead or next(self._iterator, None)
+        return self._ahead is not None
+
+    def _take_window(self) -> list[MicroBatch]:
+        self._fetch()
+        micro_batches, self._ahead = self._ahead, None
+        assert micro_batches is not None
+        if self.planner.follows_stock:
+            self._fetch()  # accelerate's loader looks one batch ahead, which orders the random draws
+        return micro_batches
 
     def _windows(self, plan: StepPlan) -> Iterator[tuple[Sequence[int], list[int], int]]:
         """For each window, the positions to fetch, the micro-batch sizes, and a seed for its random transforms."""

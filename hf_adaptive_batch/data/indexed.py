@@ -1,37 +1,37 @@
 """The feed for a data set that is read by index, in the order of a sampler."""
 
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from collections import deque
+from collections.abc import Iterator
 from typing import Any
 
 from torch.utils.data import DataLoader
 
 from ..utils.collectives import Processes
-from ..utils.rng import derive_seed, forked_rng, seeded_rng
-from .collation import MicroBatch
+from ..utils.rng import derive_seed, seeded_rng
+from .collation import Collator, MicroBatch, Window, WindowReader
 from .feed import Feed, RawBatches, StepData
 from .order import EpochOrders
 from .plan import Planner, StepPlan
-from .reader import Window, WindowReader
-from .sampler import ResizingBatchSampler
 
 
 class IndexedFeed(Feed):
+    """It is its own loader's resizing batch sampler. What that has prefetched for a stale plan is dropped."""
+
     def __init__(self, stock: DataLoader, sampler: Any, planner: Planner, processes: Processes, seed: int) -> None:
         super().__init__(stock, planner, processes, seed)
-        state = planner.state
-        assert state.epoch_length is not None
-        self._orders = EpochOrders(sampler, state.epoch_length, seed)
+        assert self._state.epoch_length is not None
+        self._orders = EpochOrders(sampler, self._state.epoch_length, seed)
         self._reader = WindowReader(stock.dataset, stock.collate_fn)
-        self._sampler = ResizingBatchSampler(planner.after, self._windows_of)
-        self._loader = self._reader.loader(self._sampler, self._worker_settings)
-        self._ahead: list[MicroBatch] | None = None
+        self._loader = DataLoader(self._reader, None, sampler=self, collate_fn=list, **self._worker_settings)
+        self._restart: StepPlan | None = None  # where the sampler goes on, in place of the plan that follows
+        # The plan and number of each window that has been yielded, and whose micro-batches have not been taken yet.
+        self._in_flight: deque[tuple[StepPlan, int]] = deque()
         self._started_in_epoch = 0
 
     def open(self) -> None:
         self._orders.open(self._state.order, self._state.cursor, self._processes)
 
-    def begin_epoch(self, sampler: Any, collator: Callable[[list[Any]], Any], length: int | None) -> None:
+    def begin_epoch(self, sampler: Any, collator: Collator, length: int | None) -> None:
         self._orders.sampler, self._reader.collator = sampler, collator
         if not self.planner.pinning.steps_cross_epochs:
             # The Trainer ends an epoch at its first length, even if the data has grown since.
@@ -46,9 +46,6 @@ class IndexedFeed(Feed):
             return None
         self._orders.forget_before(plan.start.epoch - 1)
         return StepData(plan, self._prefetched(plan), self.planner.ends_epoch_early(plan))
-
-    def replan(self, plan: StepPlan) -> StepPlan:
-        return self.planner.cut(plan.start, plan.size)
 
     def refetch(self, plan: StepPlan) -> Iterator[MicroBatch]:
         for window in self._windows_of(plan, repeatable=True):
@@ -73,6 +70,18 @@ class IndexedFeed(Feed):
             return RawBatches(batches, self._reader.collator)
         return RawBatches(indices, lambda batch: self._reader.collator(self._reader.read({epoch: batch})))
 
+    def __iter__(self) -> Iterator[Window]:
+        """As the loader's sampler: one step's windows after another's, as far ahead as the loader prefetches."""
+        plan = self._restart
+        while plan:
+            self._restart = None
+            for number, window in enumerate(self._windows_of(plan)):
+                self._in_flight.append((plan, number))
+                yield window
+                if self._restart:
+                    break
+            plan = self._restart or self.planner.after(plan)
+
     def _windows_of(self, plan: StepPlan, repeatable: bool = False) -> Iterator[Window]:
         ambient = self.planner.follows_stock and not repeatable
         for positions, sizes, seed in self._windows(plan):
@@ -89,44 +98,22 @@ class IndexedFeed(Feed):
         renews_workers = self._loader.num_workers and not self._loader.persistent_workers
         is_stale = renews_workers and plan.start.epoch != self._started_in_epoch
         if self._iterator is None or is_stale or not self._skip_to(plan):
-            self._start(plan)
+            self._restart, self._started_in_epoch = plan, plan.start.epoch
+            self._in_flight.clear()
+            self._start_fetching(plan.start.samples_seen, is_mid_epoch=plan.start.offset > 0)
         for _ in plan.windows(self._processes.rank):
-            micro_batches = self._take()
-            if self.planner.follows_stock:
-                self._fetch()  # accelerate's loader looks one batch ahead, which orders the random draws
+            micro_batches = self._take_window()
+            self._in_flight.popleft()
             yield from micro_batches
 
     def _skip_to(self, plan: StepPlan) -> bool:
         """Drop what was prefetched for another plan. False if the loader has run out."""
-        in_flight = self._sampler.in_flight
-        if in_flight and in_flight[0] == (plan, 0):
+        if self._in_flight and self._in_flight[0] == (plan, 0):
             return True
         if plan.start.offset == 0 and (self.planner.follows_stock or not self.planner.pinning.steps_cross_epochs):
             return False
-        self._sampler.go_to(plan)
-        for _ in range(len(in_flight)):
-            self._take()
+        self._restart = plan
+        for _ in range(len(self._in_flight)):
+            self._take_window()
+            self._in_flight.popleft()
         return self._fetch()
-
-    def _start(self, plan: StepPlan) -> None:
-        self._ahead, self._started_in_epoch = None, plan.start.epoch
-        self._sampler.in_flight.clear()
-        self._sampler.go_to(plan)
-        # In the middle of an epoch, an unbroken run had fetched this far before the checkpoint.
-        with forked_rng() if plan.start.offset else nullcontext():
-            self._start_loader(plan.start.samples_seen)
-            self._fetch()
-
-    def _fetch(self) -> bool:
-        """Have the next window at hand. False if the loader has run out."""
-        assert self._iterator is not None
-        if self._ahead is None:
-            self._ahead = next(self._iterator, None)
-        return self._ahead is not None
-
-    def _take(self) -> list[MicroBatch]:
-        self._fetch()
-        micro_batches, self._ahead = self._ahead, None
-        assert micro_batches is not None
-        self._sampler.in_flight.popleft()
-        return micro_batches

@@ -35,7 +35,7 @@ class EpochOrders:
     def __init__(self, sampler: Any, epoch_length: int, seed: int) -> None:
         self.sampler = sampler
         self.epoch_length = epoch_length
-        self._seed = seed
+        self.seed = seed
         self._orders: dict[int, Order] = {}
         self._recipes: dict[int, dict[str, Any]] = {}
 
@@ -94,13 +94,11 @@ class EpochOrders:
         except (KeyError, TypeError, ValueError, RuntimeError, AttributeError, zlib.error) as error:
             raise different_order_error(f"its record of the epoch's order is damaged ({error!r})") from error
         if is_in_use and self.checksum(epoch) != checksum:
-            raise different_order_error(
-                f"the sampler now gives another order for epoch {epoch}, so it cannot be drawn again"
-            )
+            raise different_order_error(f"the sampler's order for epoch {epoch} cannot be drawn again")
 
     def _order(self, epoch: int, ambient: bool) -> Order:
         if epoch not in self._orders:
-            with seeded_rng(None if ambient else derive_seed(self._seed, "order", epoch)):
+            with seeded_rng(None if ambient else derive_seed(self.seed, "order", epoch)):
                 self._draw(epoch)
         return self._orders[epoch]
 
@@ -110,15 +108,15 @@ class EpochOrders:
                 sampler.set_epoch(epoch)
         before = self._generators()
         order = self._read_sampler()
+        # accelerate's sampler reseeds its generator from the epoch.
+        reseeded = [name for name, sampler in self._samplers.items() if hasattr(sampler, "initial_seed")]
         after = self._generators()
-        for name, sampler in self._samplers.items():
-            if hasattr(sampler, "initial_seed"):  # accelerate's sampler reseeds its generator from the epoch
-                before.pop(name, None)
+        used = {name: state for name, state in before.items() if state != after[name] and name not in reseeded}
         self._orders[epoch] = order
         self._recipes[epoch] = {
             "epoch": epoch,
             "checksum": zlib.crc32(order.tobytes()),
-            "generators": {name: _encode(state) for name, state in before.items() if state != after[name]},
+            "generators": {name: base64.b64encode(zlib.compress(state)).decode() for name, state in used.items()},
             # A length-grouped order depends on the batch size that the sampler was built for.
             "group_size": self.sampler.batch_size if isinstance(self.sampler, LengthGroupedSampler) else None,
         }
@@ -180,17 +178,11 @@ class EpochBatches(EpochOrders):
             shares = processes.gather(batches)
             first, *others = ({*chain.from_iterable(share)} - {-1} for share in shares)
             if any(len(first & other) > 0.9 * len(first) for other in others):
-                raise unsupported(
-                    "a data loader that gives every process the same samples",
-                    "Return `self.accelerator.prepare(loader)`",
-                )
+                remedy = "Return `self.accelerator.prepare(loader)`"
+                raise unsupported("a data loader that gives every process the same samples", remedy)
             batches = [batch for turn in zip_longest(*shares, fillvalue=[]) for batch in turn]
         return np.fromiter(chain.from_iterable(batches), dtype=np.int64)
 
     @property
     def _samplers(self) -> dict[str, Any]:
         return {"sampler": self.sampler, "inner sampler": getattr(self.sampler, "sampler", None)}
-
-
-def _encode(state: bytes) -> str:
-    return base64.b64encode(zlib.compress(state)).decode()

@@ -92,7 +92,7 @@ class Planner:
     ) -> None:
         self.batching = batching
         self._strategy = strategy
-        self._options = options = strategy.options
+        self.options = options = strategy.options
         self.budget = strategy.budget
         self.state = state = strategy.state
         self.pinning = options.pinning
@@ -118,7 +118,7 @@ class Planner:
     def reset_limit(self) -> None:
         """Back to passes of the device batch, or of the user's own lower limit."""
         device_batch = self.batching.device_batch_size
-        self.state.micro_batch_limit = min(self._options.max_micro_batch_size or device_batch, device_batch)
+        self.state.micro_batch_limit = min(self.options.max_micro_batch_size or device_batch, device_batch)
 
     @property
     def follows_stock(self) -> bool:
@@ -176,7 +176,7 @@ class Planner:
         return plan.start.offset + plan.size == self.epoch_end != self.state.epoch_length
 
     def ends_on_a_whole_batch(self, cursor: Cursor, size: int) -> bool:
-        ends_on_named_sample = cursor.samples_seen + size == self._options.max_samples and not self.batching.drop_last
+        ends_on_named_sample = cursor.samples_seen + size == self.options.max_samples and not self.batching.drop_last
         return self.state.resized and not self.rules.takes_any_size and not ends_on_named_sample
 
     def _whole_batches_in(self, cursor: Cursor, size: int) -> int:
@@ -249,7 +249,7 @@ class Planner:
 
     def _regrouped(self, size: int, limit: int, sorts: bool) -> tuple[int, ...]:
         device_batch, processes = self.batching.device_batch_size, self.batching.processes
-        if sorts and self._options.max_micro_batch_size is None:
+        if sorts and self.options.max_micro_batch_size is None:
             limit = min(limit, max(device_batch, ceil_div(ceil_div(size, processes), _SORTED_MICRO_BATCHES)))
         granule = self._granule(size, limit)
         passes = ceil_div(ceil_div(size // granule, processes), limit // granule)
@@ -272,12 +272,13 @@ class Planner:
         plan = replace(plan, tested=True)
         if not estimation.measures_micro_batches(plan.micro_batches):
             return plan
-        if self.variance_source(plan) is VarianceSource.SPLIT_STEP:
-            return self.with_random_micro_batches(plan)
-        return plan
+        source = estimation.single_batch_rules.source(plan.is_stock, self.rules.may_split)
+        return self.with_random_micro_batches(plan) if source is VarianceSource.SPLIT_STEP else plan
 
-    def variance_source(self, plan: StepPlan) -> VarianceSource:
-        assert self._estimation is not None
+    def second_batch_source(self, plan: StepPlan) -> VarianceSource | None:
+        """For a step that is one micro-batch, under an estimator that needs two. None for any other."""
+        if self._estimation is None or plan.micro_batches != 1 or not self._estimation.measures_micro_batches(1):
+            return None
         return self._estimation.single_batch_rules.source(plan.is_stock, self.rules.may_split)
 
     def with_random_micro_batches(self, plan: StepPlan) -> StepPlan:

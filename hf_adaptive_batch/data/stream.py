@@ -1,26 +1,38 @@
 """The feed for iterable data sets. The main process reads the stream, as under accelerate, and shares it out."""
 
+import io
+import pickle
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.utils.data import DataLoader
 
 from ..sizing.budget import ceil_div
 from ..utils.collectives import Processes
 from ..utils.rng import derive_seed, forked_rng, seeded_rng
-from .collation import MicroBatch, collate, collate_window, layout_breaks, unshared
+from .collation import Collator, MicroBatch, collate, collate_window, layout_breaks, unshared
 from .feed import Feed, RawBatches, StepData
 from .order import different_order_error
-from .packing import pack, unpack
 from .plan import Planner, StepPlan
 
 # Batches that a check of the loss may read ahead.
 _MOST_READ_AHEAD = 8
+
+
+class _Packer(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) is not Tensor or value.layout != torch.strided:
+            return NotImplemented
+        with suppress(TypeError, RuntimeError):  # NumPy pickles far faster, but lacks some of torch's types
+            return torch.from_numpy, (value.numpy(),)
+        # A view would take along all of the tensor that it was cut from.
+        return value.clone().__reduce_ex__(pickle.HIGHEST_PROTOCOL)
 
 
 @dataclass(frozen=True)
@@ -31,24 +43,27 @@ class Chunk:
     collated: MicroBatch | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpack_chunk, (pack(self.samples), self.collated)
+        """A loader's worker would otherwise send each tensor through shared memory, at one open file apiece."""
+        buffer = io.BytesIO()
+        _Packer(buffer, pickle.HIGHEST_PROTOCOL).dump(self.samples)
+        return _unpack_chunk, (buffer.getvalue(), self.collated)
 
     def pin_memory(self) -> "Chunk":
         return replace(self, collated=self.collated and self.collated.pin_memory())
 
 
 def _unpack_chunk(samples: bytes, collated: MicroBatch | None) -> Chunk:
-    return Chunk(unpack(samples), collated)
+    return Chunk(pickle.loads(samples), collated)
 
 
 class ChunkCollator:
-    def __init__(self, collator: Callable[[list[Any]], Any]) -> None:
+    def __init__(self, collator: Collator) -> None:
         self.collator = collator
         # Shared with running workers, so that they stop collating once steps no longer follow the chunks.
         self.collates = torch.ones((), dtype=torch.bool).share_memory_()
 
     def __call__(self, samples: list[Any]) -> Chunk:
-        return Chunk(samples, collate(unshared(samples), self.collator) if self.collates else None)
+        return Chunk(samples, collate(samples, self.collator) if self.collates else None)
 
 
 class StreamFeed(Feed):
@@ -64,6 +79,8 @@ class StreamFeed(Feed):
             **self._worker_settings,
         )
         self._pins = stock.pin_memory and processes.device.type not in ("cpu", "mps")
+        self._is_reader = processes.rank == 0
+        self._place = {"workers": max(stock.num_workers, 1)}
         self._epoch: int | None = None
         self._buffer: deque[Chunk] = deque()
         self._step: list[Chunk] = []
@@ -75,15 +92,11 @@ class StreamFeed(Feed):
                 f"a stream's order depends on `dataloader_num_workers`, which was {saved.get('workers')}"
             )
 
-    def begin_epoch(self, sampler: Any, collator: Callable[[list[Any]], Any], length: int | None) -> None:
+    def begin_epoch(self, sampler: Any, collator: Collator, length: int | None) -> None:
         self._collator = self._chunk_collator.collator = collator
 
     def save_place(self) -> None:
         self._state.order = self._place
-
-    @property
-    def _place(self) -> dict[str, Any]:
-        return {"workers": max(self._loader.num_workers, 1)}
 
     def next_step(self) -> StepData | None:
         plan = self.planner.at(self._state.cursor)
@@ -96,7 +109,7 @@ class StreamFeed(Feed):
         plan = self.replan(plan)
         if not plan.is_stock:
             return StepData(plan, self.refetch(plan), ends_epoch)
-        micro_batches = [chunk.collated or collate(unshared(chunk.samples), self._collator) for chunk in self._step]
+        micro_batches = [chunk.collated or collate(chunk.samples, self._collator) for chunk in self._step]
         return StepData(plan, iter(micro_batches), ends_epoch)
 
     def replan(self, plan: StepPlan) -> StepPlan:
@@ -109,7 +122,7 @@ class StreamFeed(Feed):
         for positions, sizes, seed in self._windows(plan):
             samples = unshared([step[position] for position in positions])
             with seeded_rng(seed):
-                window = collate_window(samples, sizes, False, plan.filler_size, self._collator)
+                window = collate_window(samples, sizes, plan.filler_size, self._collator)
             yield from (micro_batch.pin_memory() if self._pins else micro_batch for micro_batch in window)
 
     def put_back(self) -> None:
@@ -121,7 +134,7 @@ class StreamFeed(Feed):
         if not self._buffer:
             return None
         with seeded_rng(derive_seed(self._seed, "following", plan.start.step)):
-            return collate(unshared(self._buffer[0].samples[:samples]), self._collator)
+            return collate(self._buffer[0].samples[:samples], self._collator)
 
     def raw_batches(self, count: int) -> RawBatches:
         """While the run follows stock, only what is at hand: reading ahead would move the stream's random draws."""
@@ -133,10 +146,6 @@ class StreamFeed(Feed):
             self._read_ahead(min(count, _MOST_READ_AHEAD))
             chunks = list(islice(self._buffer or self._step, count))
         return RawBatches([chunk.samples for chunk in self._processes.from_main(chunks)], self._collator)
-
-    @property
-    def _is_reader(self) -> bool:
-        return self._processes.rank == 0
 
     def _read(self, plan: StepPlan) -> tuple[list[Chunk], bool]:
         """The step's chunks, and whether they are the last of this pass."""

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from typing import Any, ClassVar, Protocol
 
 import torch
@@ -12,7 +13,7 @@ from ..data.collation import MicroBatch
 from ..utils.errors import CannotMeasure
 from ..utils.rows import count_rows, take_rows
 from ..utils.tensors import widest_float
-from .gradients import Gradient, gradient_bytes
+from .gradients import Gradient, gradient_bytes, reduced_gradient
 from .sums import GradientSums
 
 # An odd prime, so that few other axes pass for the batch's.
@@ -50,6 +51,7 @@ class Estimator:
 
     def __init__(self, objective: Objective, watches_training: bool = True) -> None:
         self.objective = objective
+        self.device = objective.devices[0]
         self.watches_training = watches_training
         # Otherwise its own passes add up to another gradient than the training's, which `measure` has to keep.
         self.has_training_gradient = watches_training
@@ -70,8 +72,14 @@ class Estimator:
     def weighted_loss(self, micro_batch: MicroBatch) -> Tensor:
         return micro_batch.weight * self.objective.loss(micro_batch.inputs, micro_batch.num_items)
 
-    def watch(self, micro_batch: MicroBatch, sums: GradientSums) -> AbstractContextManager[Callable[[Tensor], None]]:
-        """Surround the training pass. What it yields is called with the loss, just before the backward pass."""
+    def gradient_of(self, micro_batch: MicroBatch, reduce: Callable[[str, Tensor], Tensor]) -> Gradient:
+        """A pass of its own over the whole micro-batch, with each parameter's gradient put through `reduce`."""
+        with self.repeating(micro_batch):
+            loss = partial(self.weighted_loss, micro_batch)
+            return reduced_gradient(self.objective.model, loss, reduce, self.objective.devices)
+
+    def watch(self, micro_batch: MicroBatch, sums: GradientSums) -> AbstractContextManager[Any]:
+        """Surround the training pass. It may yield a function to call with the loss, before the backward pass."""
         raise NotImplementedError
 
     def measure(self, micro_batch: MicroBatch, sums: GradientSums) -> None:
@@ -102,7 +110,3 @@ def require_row_per_sample(micro_batch: MicroBatch) -> None:
 def num_items_per_row(micro_batch: MicroBatch) -> Tensor | None:
     count = micro_batch.num_items
     return None if count is None else count.to(widest_float(count.device)) / micro_batch.samples
-
-
-def ignore_loss(loss: Tensor) -> None:
-    """For a pass in which nothing needs to happen before the backward pass."""

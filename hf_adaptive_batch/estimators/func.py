@@ -2,12 +2,14 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from ..data.collation import MicroBatch
 from ..utils.internals.torch import tree_flatten, tree_map_only, tree_unflatten
@@ -16,9 +18,8 @@ from ..utils.rng import RandomState
 from ..utils.rows import as_plain, has_only_tensor_rows, take_rows
 from ..utils.tensors import at_least_float32, row_dots, row_squared_norms, squared_norm, total, widest_float
 from .base import Estimator, Objective, num_items_per_row, require_row_per_sample
-from .batch_norm import per_sample_batch_norm
 from .gradients import Gradient, call_with, gradient_bytes, keep, reduced_gradient, trainable_parameters
-from .mixed_norms import NormsInFloat32
+from .modes import per_sample_batch_norm
 from .sums import GradientSums
 
 # Chunks of per-sample gradients may take this many times the device's working memory.
@@ -31,6 +32,7 @@ _SUM_TOLERANCE = 0.05
 _COMPARED_COORDINATES = 2**12
 
 Reduce = Callable[[str, Tensor], Tensor]
+_NORMS = (F.batch_norm, F.instance_norm, F.layer_norm)
 
 
 class FuncEstimator(Estimator):
@@ -48,18 +50,16 @@ class FuncEstimator(Estimator):
         self._largest_chunk = sys.maxsize
 
     def measure(self, micro_batch: MicroBatch, sums: GradientSums) -> None:
-        device = self.objective.devices[0]
         if self.has_training_gradient and not sums.needs_coordinates:
             for rows, norms in self.per_sample(micro_batch, squared_norms):
-                sums.add_norms(total(norms.values(), device, (rows,)))
+                sums.add_norms(total(norms.values(), self.device, (rows,)))
             return
         for rows, chunks in self.per_sample(micro_batch, keep):
-            sums.add_norms(total(map(row_squared_norms, chunks.values()), device, (rows,)))
+            sums.add_norms(total(map(row_squared_norms, chunks.values()), self.device, (rows,)))
             for name, chunk in chunks.items():
                 if not self.has_training_gradient:
-                    sums.add_gradient(
-                        name, chunk[0] if rows == 1 else chunk.sum(0, dtype=at_least_float32(chunk.dtype))
-                    )
+                    summed = chunk[0] if rows == 1 else chunk.sum(0, dtype=at_least_float32(chunk.dtype))
+                    sums.add_gradient(name, summed)
                 if sums.needs_coordinates:
                     sums.add_squares(name, chunk)
 
@@ -68,26 +68,19 @@ class FuncEstimator(Estimator):
             return row_dots(chunk, gradient[name]) if name in gradient else chunk.new_zeros(len(chunk))
 
         for rows, dots in self.per_sample(micro_batch, dot):
-            sums.add_dots(total(dots.values(), self.objective.devices[0], (rows,)))
+            sums.add_dots(total(dots.values(), self.device, (rows,)))
 
     def sum_error(self, micro_batch: MicroBatch, fractions: Tensor | None = None) -> float:
         """How far the rows' gradients are from adding up to the batch's, over their size; infinite without one."""
 
         def some_coordinates(name: str, chunk: Tensor) -> Tensor:
             flat = chunk.reshape(len(chunk), -1)
-            return flat[:, :: max(flat.shape[1] // _COMPARED_COORDINATES, 1) | 1].to(
-                at_least_float32(flat.dtype), copy=True
-            )
+            stride = max(flat.shape[1] // _COMPARED_COORDINATES, 1) | 1
+            return flat[:, ::stride].to(at_least_float32(flat.dtype), copy=True)
 
-        objective, size = self.objective, 0.0
-        with objective.steady(micro_batch):
-            with self.repeating(micro_batch):
-                rest = reduced_gradient(
-                    objective.model,
-                    partial(self.weighted_loss, micro_batch),
-                    lambda name, gradient: some_coordinates(name, gradient[None])[0],
-                    objective.devices,
-                )
+        size = 0.0
+        with self.objective.steady(micro_batch):
+            rest = self.gradient_of(micro_batch, lambda name, gradient: some_coordinates(name, gradient[None])[0])
             for _, chunks in self.per_sample(micro_batch, some_coordinates, fractions):
                 for name, chunk in chunks.items():
                     rest[name] = rest.get(name, 0) - chunk.sum(0)
@@ -104,9 +97,9 @@ class FuncEstimator(Estimator):
         """Chunks of rows, in order: their number, and `reduce(name, chunk)` for each parameter."""
         require_row_per_sample(micro_batch)
         weights = self.objective.row_fractions(micro_batch.inputs) if fractions is None else fractions
-        weights = weights * micro_batch.weight
+        weights, room = weights * micro_batch.weight, _CHUNK_ROOM * working_bytes(self.device)
         with self.repeating(micro_batch), per_sample_batch_norm(self.objective.model):
-            done, chunk_size = 0, self.chunk_size
+            done, chunk_size = 0, room // gradient_bytes(self.objective.model).total()
             while done < micro_batch.samples:
                 chunks = None
                 chunk_size = min(chunk_size, self._largest_chunk)
@@ -121,10 +114,6 @@ class FuncEstimator(Estimator):
                 yield len(rows), chunks
                 chunks.clear()  # so that the next chunk reuses this one's memory, which is still in the cache
                 done = rows.stop
-
-    @property
-    def chunk_size(self) -> int:
-        return _CHUNK_ROOM * working_bytes(self.objective.devices[0]) // gradient_bytes(self.objective.model).total()
 
     def _of_one(self, micro_batch: MicroBatch, row: int, weight: Tensor, reduce: Reduce) -> Gradient:
         if weight == 0:  # a row with no labels, whose own mean would be 0/0
@@ -162,7 +151,7 @@ class FuncEstimator(Estimator):
         def loss(parameters: Gradient, tensors: list[Tensor], weight: Tensor) -> Tensor:
             row = dict(enumerate(leaves)) | dict(zip(batched, tensors, strict=True))
             inputs = tree_unflatten(list(row.values()), structure)
-            with NormsInFloat32():
+            with _NormsInFloat32():
                 return call_with(model, parameters, partial(self._row_loss, micro_batch, inputs, weight))
 
         parameters = tree_map_only(Tensor, Tensor.detach, trainable_parameters(model))
@@ -171,12 +160,24 @@ class FuncEstimator(Estimator):
         with torch.no_grad():  # `grad` ignores it, and a teacher model's weights get no graph
             gradients: Gradient = per_sample(parameters, tensors, weights)
         if empty := (weights == 0).nonzero().flatten().tolist():
-            return {
-                name: chunk.index_fill(0, torch.tensor(empty, device=chunk.device), 0)
-                for name, chunk in gradients.items()
-            }
+            return {name: g.index_fill(0, torch.tensor(empty, device=g.device), 0) for name, g in gradients.items()}
         return gradients
 
 
 def squared_norms(name: str, chunk: Tensor) -> Tensor:
     return row_squared_norms(chunk)
+
+
+class _NormsInFloat32(TorchFunctionMode):
+    """Under autocast a norm layer gets a half-precision input and float32 weights, which `vmap` cannot mix."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func in _NORMS and args[0].dtype in (torch.float16, torch.bfloat16):
+            is_mixed = any(getattr(value, "dtype", None) == torch.float32 for value in (*args, *kwargs.values()))
+            # Off the CPU, autocast has a layer norm in float32 already.
+            if is_mixed and (func is not F.layer_norm or args[0].device.type == "cpu"):
+                return func(args[0].float(), *args[1:], **kwargs).to(args[0].dtype)
+        return func(*args, **kwargs)

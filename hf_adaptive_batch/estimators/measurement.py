@@ -1,9 +1,10 @@
 """One test: an estimator's passes over a step, and the statistics that they add up to."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 from torch import Tensor
 
@@ -15,10 +16,11 @@ from ..utils.errors import CannotMeasure
 from ..utils.rng import RandomState
 from ..utils.rows import tensors_by_path
 from ..utils.tensors import at_least_float32, squared_norm, total
-from .base import Estimator, ignore_loss
+from .base import Estimator
 from .gradients import Gradient, trainable_parameters, training_gradient
 from .sums import GradientSums
 
+Refetch = Callable[[StepPlan], Iterable[MicroBatch]]  # brings a plan's micro-batches anew, with their weights
 # A test that passes over the step again keeps this much of its inputs, and fetches them anew beyond that.
 _HELD_INPUT_BYTES = 2**23
 
@@ -30,12 +32,7 @@ class Measurement:
     """
 
     def __init__(
-        self,
-        estimator: Estimator,
-        rule: Rule,
-        processes: Processes,
-        plan: StepPlan,
-        refetch: Callable[[], Iterable[MicroBatch]],
+        self, estimator: Estimator, rule: Rule, processes: Processes, plan: StepPlan, refetch: Refetch
     ) -> None:
         self.estimator = estimator
         self._rule = rule
@@ -49,15 +46,11 @@ class Measurement:
     def start_over(self, estimator: Estimator) -> None:
         self.estimator, self._sums = estimator, GradientSums(self._processes.device, self._rule.needs_coordinates)
 
-    @contextmanager
-    def watch(self, micro_batch: MicroBatch, is_last: bool) -> Iterator[Callable[[Tensor], None]]:
+    def watch(self, micro_batch: MicroBatch, is_last: bool) -> AbstractContextManager[Any]:
         self._remember(micro_batch)
         self._sums.dots_at_once = is_last and self._rule.needs_inner_products and self._processes.count == 1
-        if self.estimator.watches_training and micro_batch.samples and self._sums.failure is None:
-            with self.estimator.watch(micro_batch, self._sums) as before_backward:
-                yield before_backward
-        else:
-            yield ignore_loss
+        watches = self.estimator.watches_training and micro_batch.samples and self._sums.failure is None
+        return self.estimator.watch(micro_batch, self._sums) if watches else nullcontext()
 
     def _remember(self, micro_batch: MicroBatch) -> None:
         will_replay = self._rule.needs_inner_products or not self.estimator.watches_training
@@ -69,11 +62,11 @@ class Measurement:
 
     def _replay(self) -> Iterator[MicroBatch]:
         if not self._watched:  # the test cuts the step in a way of its own
-            yield from self._refetch()
+            yield from self._refetch(self._plan)
         elif all(micro_batch.inputs is not None for micro_batch in self._watched):
             yield from self._watched
         else:
-            for watched, fetched in zip(self._watched, self._refetch(), strict=True):
+            for watched, fetched in zip(self._watched, self._refetch(self._plan), strict=True):
                 yield replace(watched, inputs=fetched.inputs) if watched.inputs is None else watched
 
     def finish(self, local_norm_sq: Callable[[], Tensor], scale: float) -> Statistics:

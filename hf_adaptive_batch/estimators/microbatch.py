@@ -1,6 +1,6 @@
 """An unbiased estimate from the gradients of whole micro-batches. It asks nothing of the model."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -15,8 +15,8 @@ from ..sizing.rules import Statistics
 from ..utils.errors import OUT_OF_MEMORY, CannotMeasure
 from ..utils.memory import has_room
 from ..utils.tensors import row_dots, squared_norm, total
-from .base import Estimator, Objective, ignore_loss
-from .gradients import Gradient, gradient_bytes, keep, reduced_gradient, trainable_parameters, training_gradient
+from .base import Estimator, Objective
+from .gradients import Gradient, gradient_bytes, keep, trainable_parameters, training_gradient
 from .sums import GradientSums
 
 
@@ -30,7 +30,7 @@ class MicrobatchEstimator(Estimator):
         self._in_parts: set[str] = set()  # parameters whose gradient has to be added up before it is measured
 
     @contextmanager
-    def watch(self, micro_batch: MicroBatch, sums: GradientSums) -> Iterator[Callable[[Tensor], None]]:
+    def watch(self, micro_batch: MicroBatch, sums: GradientSums) -> Iterator[None]:
         squared_norms: dict[str, Tensor] = {}
         held: Gradient = {}
         repeated: set[str] = set()
@@ -56,7 +56,7 @@ class MicrobatchEstimator(Estimator):
                     measure(name, gradient)
 
         with _gradient_hooks(self.objective.model, record):
-            yield ignore_loss
+            yield
         with sums.noting_failure():
             if repeated:
                 self._in_parts |= repeated
@@ -66,19 +66,19 @@ class MicrobatchEstimator(Estimator):
                 )
             for name, gradient in held.items():
                 measure(name, gradient)
-            sums.add_norms(self._total(squared_norms.values()), micro_batch.samples)
+            sums.add_norms(total(squared_norms.values(), self.device), micro_batch.samples)
 
     def measure(self, micro_batch: MicroBatch, sums: GradientSums) -> None:
-        part = self._own_pass(micro_batch, keep)
-        sums.add_norms(self._total(map(squared_norm, part.values())), micro_batch.samples)
+        part = self.gradient_of(micro_batch, keep)
+        sums.add_norms(total(map(squared_norm, part.values()), self.device), micro_batch.samples)
         for name, value in part.items():
             sums.add_gradient(name, value)
             if sums.needs_coordinates:
                 sums.add_squares(name, value.unsqueeze(0), micro_batch.samples)
 
     def project(self, micro_batch: MicroBatch, gradient: Gradient, sums: GradientSums) -> None:
-        dots = self._own_pass(micro_batch, lambda name, value: _dot(value, gradient.get(name)))
-        sums.add_dots(self._total(dots.values()), micro_batch.samples)
+        dots = self.gradient_of(micro_batch, lambda name, value: _dot(value, gradient.get(name)))
+        sums.add_dots(total(dots.values(), self.device), micro_batch.samples)
 
     def against(self, other: MicroBatch, samples: int, scale: float) -> Statistics:
         """
@@ -87,23 +87,15 @@ class MicrobatchEstimator(Estimator):
         ‖g − h‖² / (1/b + 1/n) takes its place.
         """
         gradient = training_gradient(self.objective.model)
-        products = self._own_pass(
+        products = self.gradient_of(
             other, lambda name, value: torch.stack([_dot(value, gradient.get(name)), squared_norm(value)])
         )
-        dot, other_norm_sq = total(products.values(), self.objective.devices[0], (2,)).tolist()
-        norm_sq = self._total(map(squared_norm, gradient.values())).item()
+        dot, other_norm_sq = total(products.values(), self.device, (2,)).tolist()
+        norm_sq = total(map(squared_norm, gradient.values()), self.device).item()
         variance = samples * (norm_sq - dot)
         if variance <= 0:
             variance = max(norm_sq - 2 * dot + other_norm_sq, 0) / (1 / samples + 1 / other.samples)
         return Statistics(variance * scale**2, norm_sq * scale**2)
-
-    def _own_pass(self, micro_batch: MicroBatch, reduce: Callable[[str, Tensor], Tensor]) -> Gradient:
-        loss = partial(self.weighted_loss, micro_batch)
-        with self.repeating(micro_batch):
-            return reduced_gradient(self.objective.model, loss, reduce, self.objective.devices)
-
-    def _total(self, terms: Iterable[Tensor]) -> Tensor:
-        return total(terms, self.objective.devices[0])
 
 
 def _dot(value: Tensor, other: Tensor | None) -> Tensor:

@@ -5,17 +5,18 @@ from collections.abc import Callable
 from ..data.collation import MicroBatch
 from ..data.cutting import SingleBatchRules
 from ..sizing.options import Options
+from ..sizing.rules import NormTest
 from ..utils.collectives import Processes
 from ..utils.errors import OUT_OF_MEMORY, CannotMeasure, failure_of
 from ..utils.memory import has_room
 from ..utils.messages import Messages
 from ..utils.rng import RandomState
 from .base import Estimator, Objective, require_row_per_sample
-from .batch_norm import has_batch_norm
 from .func import FuncEstimator
 from .gradients import gradient_bytes
-from .layerwise import LayerwiseEstimator
+from .layerwise.estimator import LayerwiseEstimator
 from .microbatch import MicrobatchEstimator
+from .modes import has_batch_norm
 
 # With this many micro-batches in a step, their gradients are a good estimate, and far cheaper than `func`.
 _ENOUGH_MICRO_BATCHES = 8
@@ -28,16 +29,12 @@ class EstimatorSelection:
     """`auto` moves on to a more general estimator when one cannot serve. A named estimator is never swapped."""
 
     def __init__(
-        self,
-        options: Options,
-        objective: Objective,
-        processes: Processes,
-        messages: Messages,
-        engine: str | None,
+        self, options: Options, objective: Objective, processes: Processes, messages: Messages, engine: str | None
     ) -> None:
         """`engine` names one whose passes cannot be followed sample by sample: a sharded one, or nn.DataParallel."""
         assert options.rule is not None
         self.rule = options.rule
+        self._is_norm_test = isinstance(self.rule, NormTest)
         self._is_auto = options.estimator == "auto"
         self._keeps_estimator = options.pinning.keeps_estimator
         self._is_monitoring = options.monitor_only
@@ -71,10 +68,6 @@ class EstimatorSelection:
                 f"The {self.rule} needs the whole gradient, which {engine} does not keep. Use `eta` alone."
             )
         self._current, self._reason = self.microbatch, f"the model runs under {engine}"
-
-    @property
-    def _is_norm_test(self) -> bool:
-        return not (self.rule.needs_inner_products or self.rule.needs_coordinates)
 
     @property
     def cost(self) -> int:
@@ -133,9 +126,8 @@ class EstimatorSelection:
             self._move_on(self.microbatch, "the samples of a batch affect each other's gradients")
         elif self.couples_samples:
             self._messages.warn(
-                "coupled",
                 f"the samples of a batch affect each other's gradients, as under BatchNorm, so {self._current.name}'s "
-                'variance is biased, by up to a factor of two. estimator="microbatch" measures the real one.',
+                'variance is biased, by up to a factor of two. estimator="microbatch" measures the real one.'
             )
 
     def fits(self, estimator: Estimator) -> bool:
@@ -164,12 +156,10 @@ class EstimatorSelection:
             problem = "a batch's gradient is not the sum of its samples' own, as with class weights or an in-batch term"
             if self._is_auto:
                 raise CannotMeasure(problem)
-            self._messages.warn("coupled", f'{problem}. func measures each sample alone; use estimator="auto".')
+            self._messages.warn(f'{problem}. func measures each sample alone; use estimator="auto".')
         elif gradient_bytes(objective.model).total() > _SMALL_GRADIENT_BYTES and not has_batch_norm(objective.model):
             with objective.isolated():
-                before = RandomState(objective.devices)
-                reference.weighted_loss(rows)
-                is_random = not before.is_current()
+                is_random = RandomState(objective.devices).is_moved_by(lambda: reference.weighted_loss(rows))
             self._func.has_training_gradient = not is_random and reference.sum_error(rows) < _SAME_GRADIENT
 
     def _require(self, micro_batch: MicroBatch, check: Callable[[MicroBatch], None], otherwise: Estimator) -> None:
@@ -198,7 +188,9 @@ class EstimatorSelection:
             assert self._last_checked is not None
             self._require_func(self._last_checked)
             if self._current is self._layerwise:  # so the check has passed
-                self._messages.warn("fallback", f"layerwise could not measure a step ({reason}). Using func there.")
+                self._messages.warn(
+                    f"layerwise could not measure a step ({reason}). Using func there.", topic="fallback"
+                )
                 return self._func
         if not (self._is_auto or self.has_served or is_shortage):
             other = self._func if isinstance(estimator, MicrobatchEstimator) else self.microbatch
@@ -206,7 +198,7 @@ class EstimatorSelection:
         if self._is_auto and self._current is not self.microbatch:
             self._move_on(self.microbatch, reason)
         self._messages.warn(
-            "skipped", f"{estimator.name} could not measure a step ({reason}). Such a step goes without its test."
+            f"{estimator.name} could not measure a step ({reason}). Such a step goes without its test.", topic="skipped"
         )
         return None
 

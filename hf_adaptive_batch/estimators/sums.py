@@ -55,7 +55,7 @@ class GradientSums:
         _accumulate(self.squares, name, gradients.to(at_least_float32(gradients.dtype)).square().sum(0) / group_size)
 
     def add_gradient(self, name: str, gradient: Tensor) -> None:
-        _accumulate(self.gradient, name, gradient)
+        _accumulate(self.gradient, name, gradient.to_dense())
 
     def coordinate_ratio(self, gradient: Gradient, samples: int, processes: Processes) -> Tensor:
         """maxⱼ Varⱼ / gⱼ², but for the factor 1 / (groups − 1). Every process passes the same keys."""

@@ -1,6 +1,7 @@
 """The run's extent, and the one cursor that moves through it. Plain numbers, no Trainer."""
 
 import math
+import sys
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -81,6 +82,11 @@ class Budget:
             return math.ceil(self.epochs * ceil_div(self.epoch_length, self.first_batch_size))
         by_samples = None if self.max_samples is None else self.stock_steps_for(self.max_samples)
         return min(steps for steps in (by_samples, self.max_steps) if steps is not None)
+
+    @property
+    def stock_epochs(self) -> int:
+        length = self.epoch_length
+        return sys.maxsize if length is None else ceil_div(self.stock_steps, ceil_div(length, self.first_batch_size))
 
     def stock_steps_for(self, samples: int) -> int:
         return _steps_by_epoch(samples, self.epoch_length, self.first_batch_size)

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
-from .parsing import choice, flag, is_flag_value, is_off, is_on, is_unset, positive_number, whole_number
+from .parsing import as_switch, choice, flag, is_flag_value, is_unset, parse_schedule, positive_number, whole_number
 from .rules import CoordinatewiseTest, InnerProductTest, NormTest, Rule
-from .schedule import parse_schedule
 
 DEFAULT_ETA = 0.1
 ARGUMENT_PREFIX = "adaptive_"
@@ -21,15 +20,13 @@ _SCHEDULE = (parse_schedule, dict | str | None)
 
 
 def _noise_cap(name: str, value: Any) -> float | bool:
-    if is_off(value) or is_on(value):
-        return is_on(value)
+    if (switch := as_switch(value)) is not None:
+        return switch
     return positive_number(name, value, advice=f"Use {name}=True for the default cap, and {name}=False for none")
 
 
 def _steps_as_samples(name: str, value: Any) -> bool | str:
-    if is_flag_value(str(value)):
-        return flag(name, value)
-    return choice(name, value, ("false", "true", "all"))
+    return flag(name, value) if is_flag_value(value) else choice(name, value, ("false", "true", "all"))
 
 
 def _lr_scaling(name: str, value: Any) -> str:

@@ -15,6 +15,7 @@ class BatchPolicy:
     def __init__(self, strategy: Strategy, messages: Messages) -> None:
         self.strategy = strategy
         self.report = Report(strategy, messages)
+        self._messages = messages
         self._options = strategy.options
         self._state = strategy.state
 
@@ -30,7 +31,8 @@ class BatchPolicy:
         state, rule = self._state, self._options.rule
         assert rule is not None
         if not statistics.is_finite:
-            self.report.not_finite()
+            skipped = "Such tests are skipped, and the batch size stays as it is."
+            self._messages.warn(f"the gradient statistics of step {state.cursor.step} are not finite. {skipped}", "nan")
             return
         threshold = rule.threshold(statistics)
         # JSON has no infinity, so a test that no size can pass asks for the cap.
@@ -62,7 +64,8 @@ class BatchPolicy:
         if self.strategy.may_resize and size <= max(self.strategy.highest_cap.size, 2):
             self._resize(size, f"a step of one {what} has no variance, so a test needs two")
         else:
-            self.report.no_variance(what)
+            remedy = "Use `gradient_accumulation_steps=2`."
+            self._messages.warn(f"a step of one {what} has no variance, so its test is skipped. {remedy}")
 
     def round_to_whole_batches(self, multiple: int) -> None:
         state = self._state
@@ -73,7 +76,11 @@ class BatchPolicy:
 
     def stop_growing(self) -> None:
         self._state.lacks_memory_to_grow = True
-        self.report.no_room()
+        self._messages.warn(
+            "a pass does not fit in memory beside the gradient of the one before, so the batch goes back to its first "
+            "size for good. To let it grow, halve `per_device_train_batch_size` and double "
+            "`gradient_accumulation_steps`."
+        )
         self._resize(min(self._state.first_batch_size, self._state.batch_size), "no larger step fits in memory")
 
     def _fit(self, size: int, multiple: int) -> int:

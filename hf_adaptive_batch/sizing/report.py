@@ -1,12 +1,21 @@
-"""What a run says about its batch size: at the start, at each resize, and at the end."""
+"""What a run says about its batch size: at the start, at each resize, and at the end, with the time that it saved."""
 
 import math
 from itertools import groupby
-from statistics import median_high
+from statistics import mean, median_high, quantiles
+from time import perf_counter
+
+from tqdm import tqdm
 
 from ..utils.messages import Messages
-from .noise import monitored_noise_scale
+from .rules import monitored_noise_scale
 from .strategies import FEWEST_STEPS, Multiples, Strategy
+
+# The first steps allocate, compile and check.
+_WARM_UP_STEPS = 10
+_FEWEST_TIMED_STEPS = 10
+_MOST_TIMED_STEPS = 10_000
+_NEARLY_NO_SAVING, _FEW_STEPS_SAVED = 0.9, 0.75
 
 
 class Report:
@@ -23,25 +32,23 @@ class Report:
         if obstacle is None:
             self._messages.info(strategy.describe())
         else:
-            self._messages.warn("idle", obstacle)
+            self._messages.warn(obstacle)
         if obstacle or not strategy.may_resize:
             return
         if strategy.optimizer.has_own_clock:
-            self._messages.warn("own clock", f"{self._own_clock}, so it will fall behind as the batch grows.")
+            self._messages.warn(f"{self._own_clock}, so it will fall behind as the batch grows.")
         if options.rule is None:
             return
         if options.max_batch_size and options.noise_cap is None and options.lr_scaling == "auto":
             self._messages.warn(
-                "no noise cap",
                 f"`max_batch_size` alone turns the noise cap off, so the batch may jump to {options.max_batch_size:,} "
                 f"at the first test. For a plain ceiling, pass `max_batch_size={options.max_batch_size}, "
-                "noise_cap=True`; `noise_cap=False` keeps the jump.",
+                "noise_cap=True`; `noise_cap=False` keeps the jump."
             )
         if self._budget.is_in_steps and (factor := self._most_data()) > 1:
             self._messages.warn(
-                "max_steps",
                 f"`max_steps` counts optimizer steps, so as the batch grows this run may train on up to {factor:.1f}× "
-                "the data, and take longer. Set `steps_as_samples=True` to see the same data in fewer steps.",
+                "the data, and take longer. Set `steps_as_samples=True` to see the same data in fewer steps."
             )
 
     @property
@@ -92,32 +99,11 @@ class Report:
         steps = state.cursor.step + self._budget.steps_left(state.cursor, size, resized=True)
         if steps < min(FEWEST_STEPS, self._budget.stock_steps / 2):
             self._messages.warn(
-                "few steps",
                 f"at batch size {size:,} this run has only {steps} optimizer steps in all, where a constant batch has "
                 f"{self._budget.stock_steps:,}. So few steps may train poorly: lower `max_batch_size`, or train "
                 "longer.",
+                topic="few steps",
             )
-
-    def no_variance(self, what: str) -> None:
-        self._messages.warn(
-            "no variance",
-            f"a step of one {what} has no variance, so its test is skipped. Use `gradient_accumulation_steps=2`.",
-        )
-
-    def no_room(self) -> None:
-        self._messages.warn(
-            "no room",
-            "a pass does not fit in memory beside the gradient of the one before, so the batch goes back to its first "
-            "size for good. To let it grow, halve `per_device_train_batch_size` and double "
-            "`gradient_accumulation_steps`.",
-        )
-
-    def not_finite(self) -> None:
-        self._messages.warn(
-            "not finite",
-            f"the gradient statistics of step {self._state.cursor.step} are not finite. Such tests are skipped, and "
-            "the batch size stays as it is.",
-        )
 
     def summary(self, timing: str, learning_rate: float) -> None:
         state, steps = self._state, self._state.cursor.step
@@ -165,3 +151,47 @@ class Report:
             f"per_device_train_batch_size={device_batch}, gradient_accumulation_steps={accumulation}, "
             f"learning_rate={rate:.2g}."
         )
+
+
+class StepTimer:
+    """From fetching a step to its end, so logs, evaluations and saves stay out. It never waits for the device."""
+
+    def __init__(self) -> None:
+        self._started = 0.0
+        self._steps = 0
+        self._seconds = 0.0
+        self._first_batches = 0.0
+        self._stock_seconds: list[float] = []  # of untested steps at the first batch
+
+    def start(self) -> None:
+        self._started = perf_counter()
+
+    def stop(self, first_batches: float, is_stock_step: bool) -> None:
+        self._steps += 1
+        if self._steps > _WARM_UP_STEPS:
+            seconds = perf_counter() - self._started
+            self._seconds += seconds
+            self._first_batches += first_batches
+            if is_stock_step and len(self._stock_seconds) < _MOST_TIMED_STEPS:
+                self._stock_seconds.append(seconds)
+
+    def describe(self, obstacle_to_merging: str | None) -> str:
+        if not self._seconds:
+            return ""
+        took = f" The steps took {_duration(self._seconds)}"
+        if len(self._stock_seconds) < _FEWEST_TIMED_STEPS:
+            return f"{took}; too few of them had the first batch to compare with its pace."
+        # A rare stall, such as a collection of garbage, would weigh too much among these few.
+        stall = 2 * quantiles(self._stock_seconds, n=4)[2]
+        stock = mean(min(seconds, stall) for seconds in self._stock_seconds) * self._first_batches
+        took += f", {self._seconds / stock:.2f} of the {_duration(stock)} that the first batch's pace would have taken."
+        if self._seconds / stock < _NEARLY_NO_SAVING:
+            return took
+        reason = obstacle_to_merging or "the work on the samples, which stays, is nearly all of a step"
+        if self._steps - _WARM_UP_STEPS > _FEW_STEPS_SAVED * self._first_batches:
+            reason = "the batch grew too little or too late"
+        return f"{took} Growth saved nearly no time: {reason}."
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds:.1f} s" if seconds < 100 else tqdm.format_interval(seconds)

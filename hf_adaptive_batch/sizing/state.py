@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
-from .budget import Cursor, ceil_div
+from .budget import Budget, Cursor
 
 FORMAT_VERSION = 3
 Check = Callable[[Any], bool]
@@ -16,12 +16,12 @@ _SINCE_FORMAT_2 = (
 )
 
 
-def _is_count(value: Any, minimum: int = 0) -> bool:
-    return type(value) is int and value >= minimum
+def _is_count(value: Any) -> bool:
+    return type(value) is int and value >= 0
 
 
 def _is_size(value: Any) -> bool:
-    return _is_count(value, minimum=1)
+    return _is_count(value) and value > 0
 
 
 def _is_figures(value: Any) -> bool:
@@ -111,7 +111,7 @@ class RunState:
     def from_json(cls, saved: Any) -> "RunState":
         """Raises a `ValueError` that says what is wrong with `saved`."""
         version = saved.get("format_version") if isinstance(saved, dict) else None
-        if not _is_count(version, minimum=1):
+        if not _is_size(version):
             raise ValueError(f"it is damaged (its format version is {version!r})")
         if version > FORMAT_VERSION:  # type: ignore[operator]
             raise ValueError(
@@ -131,7 +131,8 @@ class RunState:
         state.cursor = Cursor(**saved["cursor"])
         if state.batch_size != (state.resizes[-1][2] if state.resizes else state.first_batch_size):
             raise ValueError(f"it is damaged (`batch_size` {state.batch_size} does not follow from `resizes`)")
-        if state.resized != bool(state.resizes) or state.cursor.offset > state.cursor.samples_seen:
+        is_past_epoch = state.epoch_length is not None and state.cursor.offset >= state.epoch_length
+        if state.resized != bool(state.resizes) or state.cursor.offset > state.cursor.samples_seen or is_past_epoch:
             raise ValueError("it is damaged (its fields contradict each other)")
         return state
 
@@ -149,8 +150,7 @@ def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
 def _from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
     """Its cursor did not count the stock run's steps."""
     with suppress(KeyError, TypeError, ZeroDivisionError):  # the checks name what is damaged
-        cursor, first, length = saved["cursor"], saved["first_batch_size"], saved["epoch_length"]
-        epochs, rest = divmod(cursor["samples_seen"], length) if length else (0, cursor["samples_seen"])
-        stock_step = epochs * ceil_div(length or 0, first) + rest // first if saved["resized"] else cursor["step"]
+        cursor, budget = saved["cursor"], Budget(saved["first_batch_size"], saved["epoch_length"])
+        stock_step = budget.advance(Cursor(), cursor["samples_seen"]).stock_step if saved["resized"] else cursor["step"]
         return saved | {"cursor": cursor | {"stock_step": stock_step}}
     return saved

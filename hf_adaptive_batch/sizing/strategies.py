@@ -8,9 +8,9 @@ from typing import Any, ClassVar, NamedTuple
 
 from .budget import Budget, Cursor
 from .cadence import STEPS_PER_TEST, Cadence
-from .noise import monitored_noise_scale, noise_scale_lower_bound
 from .options import DEFAULT_ETA, Options
 from .parsing import whole_number
+from .rules import monitored_noise_scale, noise_scale_lower_bound
 from .scaling import OptimizerKind, Scaling
 from .state import RunState
 

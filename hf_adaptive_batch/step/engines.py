@@ -11,7 +11,6 @@ from transformers import Trainer
 
 from ..utils.collectives import Processes
 from ..utils.errors import CannotMeasure
-from ..utils.internals.accelerate import set_sync_gradients
 from ..utils.tensors import squared_norm, total, widest_float
 
 
@@ -20,6 +19,7 @@ class Engine:
 
     name: str | None = None  # of an engine under which a pass cannot be followed sample by sample
     is_sharded = False
+    needs_wrapper = False  # the model cannot run a pass outside of it
     # Such an engine leaves no moment at which the accumulated gradient could be rescaled.
     steps_in_backward = False
 
@@ -28,15 +28,9 @@ class Engine:
         self.processes = processes
         self._has_static_graph = getattr(trainer.model_wrapped, "static_graph", False)
         self._has_synchronised = False
-
-    @property
-    def can_redo_together(self) -> bool:
-        """Whether several processes can agree to give up a step's passes, up to the one that synchronises."""
-        return self.processes.count > 1 and not self.is_sharded and not self._has_static_graph
-
-    @property
-    def model_for_checks(self) -> nn.Module:
-        return self.trainer.model
+        # Whether several processes can agree to give up a step's passes, up to the one that synchronises.
+        self.can_redo_together = processes.count > 1 and not self.is_sharded and not self._has_static_graph
+        self.model_for_checks = trainer.model_wrapped if self.needs_wrapper else trainer.model
 
     def devices(self) -> list[torch.device]:
         """All that hold parameters or run a part of a pass, with the Trainer's own first."""
@@ -56,7 +50,7 @@ class Engine:
     @contextmanager
     def micro_step(self, is_last: bool) -> Iterator[None]:
         accelerator = self.trainer.accelerator
-        set_sync_gradients(accelerator, is_last)
+        accelerator.sync_gradients = is_last  # DeepSpeed takes its optimizer step where this is set
         # A sharded engine reduces every micro-batch: deferring that would keep whole gradients on each process.
         defers = not is_last and not self.is_sharded and self.processes.count > 1
         if self._has_static_graph and not self._has_synchronised:  # DDP learns such a graph while it synchronises
@@ -86,10 +80,7 @@ class DataParallelEngine(Engine):
     """Several GPUs in one process. A device batch fits only when it is spread over all of them."""
 
     name = "nn.DataParallel"
-
-    @property
-    def model_for_checks(self) -> nn.Module:
-        return self.trainer.model_wrapped
+    needs_wrapper = True
 
 
 class FullyShardedEngine(Engine):
@@ -115,10 +106,7 @@ class DeepSpeedEngine(Engine):
     name = "DeepSpeed"
     is_sharded = True
     steps_in_backward = True
-
-    @property
-    def model_for_checks(self) -> nn.Module:
-        return self.trainer.model_wrapped
+    needs_wrapper = True
 
     def loss_scale(self) -> float:
         engine = self.trainer.model_wrapped
@@ -145,11 +133,8 @@ class DeepSpeedEngine(Engine):
         norm = self.trainer.model_wrapped.get_global_grad_norm()  # before clipping, and without the loss scale
         if norm is None:
             raise CannotMeasure("DeepSpeed reports no gradient norm; use ZeRO stage 1, 2 or 3 with `compute_grad_norm`")
-        device = self.processes.device
-        return (
-            torch.as_tensor(norm, dtype=widest_float(device), device=device).mul(loss_scale).square()
-            / self.processes.count
-        )
+        norm = torch.as_tensor(norm, dtype=widest_float(self.processes.device), device=self.processes.device)
+        return (norm * loss_scale).square() / self.processes.count
 
 
 def engine_of(trainer: Trainer) -> Engine:

@@ -1,24 +1,30 @@
 """Whether the loss stays the same when real samples are cut into batches in another way."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Number
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch.overrides import TorchFunctionMode
 
-from ..data.collation import MicroBatch
+from ..data.collation import MicroBatch, sample_length
+from ..data.feed import RawBatches
 from ..utils.errors import failure_of
 from ..utils.internals.torch import TorchDispatchMode
-from ..utils.rows import count_rows, take_rows, tensors_by_path, without_padding
-from .loss_mean import LossMean, class_labels
+from ..utils.rows import comes_from, count_rows, take_rows, tensors_by_path, without_padding
 from .objective import TrainerObjective
+from .passes import TrainingPasses
+from .weights import LossMean, class_labels
 
 Cut = Sequence[MicroBatch]
 # A match counts only if the passes' losses lie this many roundings apart. Otherwise any weights would match.
 _LEAST_SPREAD = 4
+# The comparison takes about so many samples, in at most so many batches.
+_COMPARED_SAMPLES = 32
+_MOST_COMPARED_BATCHES = 8
 
 
 @dataclass(frozen=True)
@@ -30,13 +36,11 @@ class Evidence:
     reason: str = ""
 
 
-def weigh_evidence(
-    objective: TrainerObjective, counted: Callable[[MicroBatch], MicroBatch], original: Cut, others: Sequence[Cut]
-) -> Evidence:
+def weigh_evidence(passes: TrainingPasses, original: Cut, others: Sequence[Cut]) -> Evidence:
     """Compare the loss of the `original` cut with that of `others` of the same samples, under each kind of mean."""
-    cuts = [[counted(micro_batch) for micro_batch in cut] for cut in (original, *others)]
+    cuts = [[passes.counted(micro_batch) for micro_batch in cut] for cut in (original, *others)]
     first = max(cuts[0], key=LossMean.ITEMS.count)
-    precision = objective.precision
+    objective, precision = passes.objective, passes.objective.precision
 
     def loss(micro_batch: MicroBatch) -> float:
         nonlocal precision
@@ -60,8 +64,7 @@ def weigh_evidence(
     for mean in [LossMean.ITEMS] if divides else LossMean.candidates(first.inputs):
         expected, *found = (_loss_of_cut(mean, cut, values) for cut, values in zip(cuts, losses, strict=True))
         if math.isfinite(expected) and expected:
-            error = max(abs(value / expected - 1) if math.isfinite(value) else math.inf for value in found)
-            errors[mean] = error
+            errors[mean] = max(abs(value / expected - 1) if math.isfinite(value) else math.inf for value in found)
     if not errors:
         return Evidence(None, reason="its loss is zero or not finite")
     # The most usual kind wins a tie, as between tokens and samples of equal length.
@@ -128,6 +131,64 @@ class ForwardWatch(TorchDispatchMode):
         return result
 
 
+def most_varied(raw: RawBatches) -> RawBatches:
+    """The batch with the longest sample first, then those that add most labels."""
+    rest = sorted(raw.batches, key=lambda batch: max(map(sample_length, batch)), reverse=True)
+    count = min(max(_COMPARED_SAMPLES // len(rest[0]), 2), _MOST_COMPARED_BATCHES, len(rest))
+    chosen = [rest.pop(0)]
+    rest.reverse()  # the shortest next, where the labels do not decide
+    while len(chosen) < count:
+        seen = {_label(sample) for batch in chosen for sample in batch}
+        chosen.append(rest.pop(max(range(len(rest)), key=lambda at: len(set(map(_label, rest[at])) - seen))))
+    return RawBatches(chosen, raw.collator)
+
+
+def _label(sample: Any) -> float:
+    label = sample.get("labels", sample.get("label")) if isinstance(sample, Mapping) else None
+    return float(label) if isinstance(label, Number) or getattr(label, "ndim", None) == 0 else 0.0  # type: ignore[arg-type]
+
+
+def collator_pads(raw: RawBatches) -> bool:
+    """Whether it takes a text together with a shorter one."""
+    sample = raw.batches[0][0]
+    length = sample_length(sample)
+
+    def shortened(value: Any) -> Any:
+        return value[:-1] if sample_length(value) == length else value
+
+    if length < 2:
+        return False
+    other = {key: shortened(value) for key, value in sample.items()} if isinstance(sample, Mapping) else sample[:-1]
+    return failure_of(lambda: raw.collate([sample, other])) is None
+
+
+def cuts_to_compare(raw: RawBatches, width: int | None, in_whole_batches: bool) -> tuple[Cut, list[Cut]]:
+    """
+    The user's own cut and two others. With a `width`, they merge and sort, in passes of at most so many samples.
+    Without one, they only split each batch.
+    """
+    samples = [sample for batch in raw.batches for sample in batch]
+    original = [raw.collate(batch) for batch in raw.batches]
+    if not comes_from(raw.collate(raw.batches[0], seed=1).inputs, tensors_by_path(original[0].inputs)):
+        # A collator that masks or mixes at random gives no two cuts the same inputs. Cut what it has collated.
+        if width is not None:
+            original = [raw.collate(samples[start : start + width]) for start in range(0, len(samples), width)]
+        return original, cuts_of_rows(original, trims=True)
+    if max(width or 0, *map(len, raw.batches)) < 2:
+        return original, []
+    others: list[Cut] = []
+    for fraction, key in ((2, sample_length), (3, _label)):
+        if width is None:
+            parts = [part for batch in raw.batches for part in _split(sorted(batch, key=key), fraction)]
+        else:
+            # Passes of unequal size, which show a loss that grows with the batch.
+            ordered = sorted(samples, key=key, reverse=True)
+            first = len(raw.batches[0]) if in_whole_batches else max(width // fraction, 1)
+            parts = [ordered[:first], *(ordered[start : start + width] for start in range(first, len(ordered), width))]
+        others.append([raw.collate(part) for part in parts])
+    return original, others
+
+
 def cuts_of_rows(cut: Cut, trims: bool) -> list[Cut]:
     """Two other cuts of batches that are already collated: their rows by label, and as they come. None without rows."""
     if any(count_rows(batch.inputs, allow_broadcast=True) != batch.samples for batch in cut):
@@ -138,13 +199,13 @@ def cuts_of_rows(cut: Cut, trims: bool) -> list[Cut]:
         labels, rows = class_labels(batch.inputs), list(range(batch.samples))
         keys = rows if labels is None or len(labels) != len(rows) else labels.reshape(len(rows), -1).sum(1).tolist()
         for other, order, fraction in ((by_label, sorted(rows, key=keys.__getitem__), 2), (as_given, rows, 3)):
-            for part in split(order, fraction):
+            for part in _split(order, fraction):
                 inputs = take_rows(batch.inputs, part)
                 other.append(MicroBatch(without_padding(inputs) if trims else inputs, len(part)))
     return [by_label, as_given] if len(by_label) > len(cut) else []
 
 
-def split(items: list[Any], fraction: int) -> list[list[Any]]:
+def _split(items: list[Any], fraction: int) -> list[list[Any]]:
     """The first 1/`fraction` and the rest."""
     at = max(len(items) // fraction, 1)
     return [part for part in (items[:at], items[at:]) if part]

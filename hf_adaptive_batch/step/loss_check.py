@@ -5,20 +5,15 @@ from collections.abc import Callable
 import torch
 from accelerate.utils import send_to_device
 
-from ..data.collation import MicroBatch, sample_length
-from ..data.cutting import Batching
+from ..data.collation import MicroBatch
 from ..data.feed import RawBatches
-from ..data.plan import StepPlan
-from ..estimators.batch_norm import has_batch_norm
-from ..sizing.options import Options
-from ..sizing.state import RunState
+from ..data.plan import Planner, StepPlan
+from ..estimators.modes import has_batch_norm
 from ..utils.errors import OUT_OF_MEMORY, Unsupported, describe
 from ..utils.messages import Messages
-from .evidence import Evidence, ForwardWatch, cuts_of_rows, weigh_evidence
-from .loss_mean import LossMean, assumed_mean
-from .objective import TrainerObjective
+from .evidence import Cut, Evidence, ForwardWatch, cuts_of_rows, cuts_to_compare, weigh_evidence
 from .passes import TrainingPasses
-from .regrouping import collated, cuts_to_compare
+from .weights import LossMean
 
 
 class LossCheck:
@@ -27,36 +22,27 @@ class LossCheck:
     changes nothing. The evidence is renewed each time the samples seen double, and one failure is final.
     """
 
-    def __init__(
-        self,
-        options: Options,
-        state: RunState,
-        batching: Batching,
-        objective: TrainerObjective,
-        passes: TrainingPasses,
-        messages: Messages,
-    ) -> None:
-        self._options = options
-        self._state = state
-        self._batching = batching
-        self.objective = objective
+    def __init__(self, planner: Planner, passes: TrainingPasses, messages: Messages) -> None:
+        self._pinning = planner.pinning
+        self._state = planner.state
+        self._batching = planner.batching
         self._passes = passes
         self._processes = passes.engine.processes
         self._messages = messages
         self._reason = {
             "batch_sampler": "your batch sampler makes them",
             "sampler": "your sampler lays them out",
-            "stream": "a stream's order may carry meaning" if options.pinning.keeps_passes else None,
-        }.get(batching.order) or "no check has shown that another cut gives the same loss"
+            "stream": "a stream's order may carry meaning" if self._pinning.keeps_passes else None,
+        }.get(self._batching.order) or "no check has shown that another cut gives the same loss"
         self._announced: str | None = None
 
     def keep_whole_batches(self, reason: str) -> None:
         if self._state.grouping in ("split", "free") and self._state.grouping_checked_at != self._state.samples_seen:
             self._messages.warn(
-                "grouping",
                 f"earlier steps were cut in another way than your own batches, but now {reason}. From step "
                 f"{self._state.cursor.step + 1:,} on, steps take your batches whole. If that was always so, "
                 "train again with a `batch_sampler` of your own, whose batches are never regrouped.",
+                topic="grouping",
             )
         self._state.grouping, self._reason = "whole", reason
 
@@ -79,9 +65,7 @@ class LossCheck:
             inputs, samples = send_to_device(micro_batch.inputs, torch.device("cpu")), micro_batch.samples
             micro_batch = MicroBatch(*self._processes.from_main((inputs, samples)))
         own = [MicroBatch(micro_batch.inputs, micro_batch.samples)]
-        evidence = self._gather(
-            lambda: weigh_evidence(self.objective, self._passes.counted, own, cuts_of_rows(own, False))
-        )
+        evidence = self._weigh(lambda: (own, cuts_of_rows(own, False)))
         if evidence.mean is not None and self._state.loss_mean != LossMean.BATCH.name:
             self._state.loss_mean = evidence.mean.name
 
@@ -91,12 +75,11 @@ class LossCheck:
 
     def check_forward_pass(self, raw: RawBatches, forbids_collectives: bool) -> bool:
         """False if a training pass does what no comparison of losses shows, and what another cut would change."""
-        lengths_vary = len({sample_length(sample) for batch in raw.batches for sample in batch}) > 1
-        if not (lengths_vary or forbids_collectives):
+        if not (raw.lengths_vary or forbids_collectives):
             return True
         self._passes.prepare_for_checks()
-        seen = ForwardWatch.of(self.objective, self._passes.counted(collated(raw, raw.batches[0])))
-        if self._processes.any(lengths_vary and seen.draws_noise_by_position):
+        seen = ForwardWatch.of(self._passes.objective, self._passes.counted(raw.collate(raw.batches[0])))
+        if self._processes.any(raw.lengths_vary and seen.draws_noise_by_position):
             self.keep_whole_batches("training adds noise that may depend on their padding, as NEFTune's does")
         elif self._processes.any(forbids_collectives and seen.has_collectives):
             self.keep_whole_batches("the forward pass talks to the other processes")
@@ -107,26 +90,20 @@ class LossCheck:
         Compare cuts that merge up to `width` samples and sort them or, without a `width`, only split batches.
         False if that ran out of memory.
         """
-
-        def compare() -> Evidence:
-            cuts = cuts_to_compare(raw, width, self._batching.drop_last)
-            return weigh_evidence(self.objective, self._passes.counted, *cuts)
-
-        state, evidence = self._state, self._gather(compare)
+        state, evidence = self._state, self._weigh(lambda: cuts_to_compare(raw, width, self._batching.drop_last))
         if evidence.adds_up:
             assert evidence.mean is not None
             state.grouping, state.loss_mean = "split" if width is None else "free", evidence.mean.name
-            lengths = {sample_length(sample) for batch in raw.batches for sample in batch}
-            state.lengths_vary = state.lengths_vary or len(lengths) > 1
+            state.lengths_vary = state.lengths_vary or raw.lengths_vary
         elif evidence.adds_up is False:
             self.keep_whole_batches(evidence.reason)
         state.grouping_checked_at = state.samples_seen
         return OUT_OF_MEMORY not in evidence.reason
 
-    def _gather(self, weigh: Callable[[], Evidence]) -> Evidence:
+    def _weigh(self, cuts: Callable[[], tuple[Cut, list[Cut]]]) -> Evidence:
         self._passes.prepare_for_checks()
         try:
-            evidence = weigh()
+            evidence = weigh_evidence(self._passes, *cuts())
         except Unsupported:
             raise
         except Exception as error:  # a model or a collator may take no batch but its own
@@ -137,7 +114,7 @@ class LossCheck:
     def mean_for(self, plan: StepPlan, first: MicroBatch) -> LossMean:
         """What to weigh the step's micro-batches by."""
         state = self._state
-        mean = assumed_mean(state.loss_mean, first.inputs)
+        mean = LossMean.assumed(state.loss_mean, first.inputs)
         if state.loss_mean is None and first.num_items is not None:
             mean = LossMean.ITEMS
         if not plan.has_whole_batches:
@@ -155,7 +132,7 @@ class LossCheck:
 
     def sum_weight(self, plan: StepPlan) -> float:
         """For a summed loss. Unless the run is pinned, it stays at the scale that the learning rate was tuned for."""
-        if self._options.pinning.summed_loss_grows:
+        if self._pinning.summed_loss_grows:
             return self._processes.count
         return self._state.first_batch_size / plan.samples if self._state.resized else 1.0
 
@@ -166,7 +143,7 @@ class LossCheck:
         if state.resized and way != self._announced:
             self._announced = way
             evidence = "since that left the loss unchanged on real batches"
-            evidence += ", but for BatchNorm" if has_batch_norm(self.objective.model) else ""
+            evidence += ", but for BatchNorm" if has_batch_norm(self._passes.objective.model) else ""
             sorts = ", and sort texts by length" if state.lengths_vary and self._batching.order == "trainer" else ""
             texts = {
                 "free": f"regroup their samples into passes of up to {limit:,}{sorts}, {evidence}",
@@ -176,31 +153,24 @@ class LossCheck:
             self._messages.info(f"grown steps {texts[way]}.")
         if state.grouping == "whole" and not plan.has_whole_batches:
             self._messages.warn(
-                "cut",
                 f"`max_micro_batch_size` is below your device batch of {device_batch:,}, and {self._reason}. "
-                "The loss sees the smaller batches.",
+                "The loss sees the smaller batches."
             )
         if state.resized and mean.counts_tokens(first.inputs):
             self._messages.warn(
-                "token mean",
                 "the stock run takes this loss's mean over the tokens of each batch. A grown step takes it over the "
-                "tokens of the whole step, so that each token has the same weight.",
+                "tokens of the whole step, so that each token has the same weight."
             )
-        if state.resized and mean is LossMean.SUM and self._options.pinning.summed_loss_grows:
+        if state.resized and mean is LossMean.SUM and self._pinning.summed_loss_grows:
             self._messages.warn(
-                "summed",
                 'the loss is a sum, so it and its gradient grow with the batch. With lr_scaling="auto" they keep the '
-                "scale of the first batch.",
+                "scale of the first batch."
             )
-        self._warn_of_ignored_count(first, mean)
-
-    def _warn_of_ignored_count(self, first: MicroBatch, mean: LossMean) -> None:
         scale = self._passes.scale
         stock = scale * (self._processes.count if first.num_items is not None and self._passes.averages_tokens else 1)
         if stock > 1 and mean not in (LossMean.ITEMS, LossMean.SUM) and not self._passes.divides(first):
             self._messages.warn(
-                "scale",
                 f"this loss ignores `num_items_in_batch`, so the stock Trainer's gradient is {stock}× that of the "
                 f"batch's mean loss. This run's is {scale}× at every batch size, as in one process. "
-                "For 1×, set `trainer.model_accepts_loss_kwargs = False`, or use the count in `compute_loss_func`.",
+                "For 1×, set `trainer.model_accepts_loss_kwargs = False`, or use the count in `compute_loss_func`."
             )

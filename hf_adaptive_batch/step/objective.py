@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.overrides import BaseTorchFunctionMode
-from transformers import Trainer
 
 from ..data.collation import MicroBatch
+from ..estimators.modes import LEVELS, steady_mode
 from ..sizing.state import RunState
 from ..utils.errors import failure_of
 from ..utils.internals import trl
@@ -20,10 +20,10 @@ from ..utils.patching import patched
 from ..utils.rng import RandomState, forked_rng
 from ..utils.rows import as_plain
 from .engines import Engine
-from .loss_mean import LossMean, assumed_mean
 from .overrides import refusing_buffered_samples
-from .steady import LEVELS, steady_mode
+from .weights import LossMean
 
+_METRIC_COLLECTIVES = ("gather", "gather_for_metrics", "reduce")
 # Larger integer buffers are masks or quantised weights, which no forward pass changes.
 _LARGEST_COUNTER = 2**16
 
@@ -31,8 +31,8 @@ _LARGEST_COUNTER = 2**16
 class TrainerObjective:
     """Its passes run as the step's own do: in training mode, with checkpointing, offloading and autocast."""
 
-    def __init__(self, trainer: Trainer, engine: Engine, state: RunState) -> None:
-        self._trainer = trainer
+    def __init__(self, engine: Engine, state: RunState) -> None:
+        self._trainer = trainer = engine.trainer
         self._engine = engine
         self._state = state
         self.model = trainer.model
@@ -46,16 +46,14 @@ class TrainerObjective:
 
     def loss(self, inputs: Any, num_items: Tensor | None) -> Tensor:
         trainer, inputs = self._trainer, as_plain(inputs)
-        if overrides_prepare_inputs(trainer):
-            inputs = refusing_buffered_samples(trainer, inputs)(prepare_inputs(trainer, inputs))
-        else:
-            inputs = prepare_inputs(trainer, inputs)
+        check = refusing_buffered_samples(trainer, inputs) if overrides_prepare_inputs(trainer) else _unchanged
+        inputs = check(prepare_inputs(trainer, inputs))
         with trainer.compute_loss_context_manager():
             loss = trainer.compute_loss(self._engine.model_for_checks, inputs, num_items_in_batch=num_items)
         return loss.mean() if trainer.args.n_gpu > 1 else loss
 
     def row_fractions(self, inputs: Any) -> Tensor:
-        return assumed_mean(self._state.loss_mean, inputs).row_fractions(inputs)
+        return LossMean.assumed(self._state.loss_mean, inputs).row_fractions(inputs)
 
     def has_batch_figure(self) -> bool:
         return self._state.loss_mean == LossMean.BATCH.name
@@ -88,9 +86,7 @@ class TrainerObjective:
 
     def _draws_random_numbers(self, micro_batch: MicroBatch, level: int) -> bool:
         with steady_mode(self.model, level), self.isolated(), torch.no_grad():
-            before = RandomState(self.devices)
-            self.loss(micro_batch.inputs, micro_batch.num_items)
-            return not before.is_current()
+            return RandomState(self.devices).is_moved_by(lambda: self.loss(micro_batch.inputs, micro_batch.num_items))
 
     @contextmanager
     def isolated(self, compiler_stance: Any = "force_eager") -> Iterator[None]:
@@ -106,13 +102,13 @@ class TrainerObjective:
             stack.enter_context(patched(trainer, **counters, log=lambda *args, **kwargs: None))
             stack.enter_context(patched(trainer.state, num_input_tokens_seen=trainer.state.num_input_tokens_seen))
             # Processes make different numbers of these passes, so a collective for a metric would hang.
-            stack.enter_context(patched(trainer.accelerator, gather=_alone, gather_for_metrics=_alone, reduce=_alone))
+            stack.enter_context(patched(trainer.accelerator, **dict.fromkeys(_METRIC_COLLECTIVES, _unchanged)))
             stack.enter_context(trl.activation_offloading(trainer))
             stack.enter_context(torch.compiler.set_stance(compiler_stance))
             yield
 
 
-def _alone(value: Any, *args: Any, **kwargs: Any) -> Any:
+def _unchanged(value: Any, *args: Any, **kwargs: Any) -> Any:
     return value
 
 

@@ -84,7 +84,7 @@ def watching_the_loss(trainer: Trainer, inputs: Any, departures: list[str]) -> I
 
 @contextmanager
 def weighed_backward(
-    trainer: Trainer, weight: float, before: Callable[[Tensor], None], sentinels: list[Tensor]
+    trainer: Trainer, weight: float, before: Callable[[Tensor], None] | None, sentinels: list[Tensor]
 ) -> Iterator[None]:
     """Multiply each loss by `weight`, and refuse a backward pass that goes another way and so would miss it."""
     backward = trainer.accelerator.backward
@@ -93,7 +93,8 @@ def weighed_backward(
     def weighed(loss: Tensor, **kwargs: Any) -> None:
         nonlocal was_called, is_inside
         was_called = is_inside = True
-        before(loss)
+        if before:
+            before(loss)
         backward(loss if weight == 1 else loss * weight, **kwargs)
         is_inside = False
 

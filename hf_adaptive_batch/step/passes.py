@@ -12,34 +12,32 @@ from torch import Tensor
 
 from ..data.collation import MicroBatch
 from ..data.plan import StepPlan
-from ..estimators.base import ignore_loss
 from ..estimators.gradients import trainable_parameters
 from ..estimators.measurement import Measurement
+from ..sizing.state import RunState
+from ..utils.collectives import uneven_gathering
 from ..utils.errors import unsupported
 from ..utils.internals.torch import is_compiled, may_use_cuda_graphs
 from ..utils.internals.transformers import divides_by_accumulation, is_stock, overrides_prepare_inputs
 from .engines import Engine
-from .gathering import uneven_gathering
+from .objective import TrainerObjective
 from .overrides import refusing_buffered_samples, watching_the_loss, weighed_backward
 
 
 class TrainingPasses:
     def __init__(
-        self,
-        engine: Engine,
-        stock_methods: Mapping[str, Callable[..., Any]],
-        train_pass: Callable[..., Tensor],
-        first_accumulation_steps: int,
+        self, engine: Engine, stock_methods: Mapping[str, Any], train_pass: Callable[..., Tensor], state: RunState
     ) -> None:
         """`stock_methods` are the Trainer's own, and `train_pass` calls its `training_step`."""
         self._trainer = trainer = engine.trainer
+        self.objective = TrainerObjective(engine, state)
         self.engine = engine
         self._is_compiled = is_compiled(trainer.model_wrapped)
         self._training_step = train_pass
         self._get_batch_samples = stock_methods["get_batch_samples"]
         # Each weighed micro-batch is run as one of the stock step's accumulation steps, and all together weigh this
         # many. Whatever `training_step` and the loss divide by, the gradient then keeps its scale.
-        self.scale = first_accumulation_steps
+        self.scale = state.first_accumulation_steps
         self.overrides_training_step = not is_stock(stock_methods["training_step"])
         self.averages_tokens = trainer.args.average_tokens_across_devices
         self._watches_next_pass = self.overrides_training_step or overrides_prepare_inputs(trainer)
@@ -93,7 +91,7 @@ class TrainingPasses:
             stack.enter_context(self.engine.micro_step(is_last))
             if not plan.is_even:
                 stack.enter_context(uneven_gathering(trainer.accelerator))
-            before_backward: Callable[[Tensor], None] = ignore_loss
+            before_backward = None
             if measurement is not None:
                 watch = measurement.watch(self.as_backpropagated(micro_batch, plan), is_last)
                 before_backward = stack.enter_context(watch)

@@ -96,7 +96,7 @@ class Recovery:
         is_merged, can_redo = self._planner.is_merged(plan), self.can_redo(error)
         if can_redo and (is_merged or (size > 1 and planner.rules.may_split)):
             planner.micro_batch_limit = limit = max(size // 2, device_batch if is_merged else 1)
-            self._messages.warn(f"memory {limit}", f"step {where}. Redoing it in micro-batches of at most {limit:,}.")
+            self._messages.warn(f"step {where}. Redoing it in micro-batches of at most {limit:,}.")
         elif can_redo and state.batch_size > state.first_batch_size:
             self.stop_growing()
         else:

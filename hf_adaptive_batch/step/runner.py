@@ -9,6 +9,7 @@ from accelerate.utils.memory import clear_device_cache
 from torch import Tensor
 
 from ..data.collation import MicroBatch
+from ..data.cutting import VarianceSource
 from ..data.feed import Feed
 from ..data.plan import StepPlan
 from ..sizing.policy import BatchPolicy
@@ -46,7 +47,6 @@ class StepRunner:
         self._planner = feed.planner
         self._passes = passes
         self._checks = checks
-        self._tester = checks.tester
         self._recovery = recovery
         self._zero = torch.zeros((), device=passes.engine.processes.device)
 
@@ -66,7 +66,7 @@ class StepRunner:
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise
-                step.skips_test = self._recovery.can_redo(error) and step.attempt.is_measuring
+                step.skips_test = self._recovery.can_redo(error) and step.attempt.measurement is not None
                 if not step.skips_test:
                     self._recovery.make_room(step.attempt.plan, error)
             # Outside the handler, whose traceback holds the failed pass's activations.
@@ -90,8 +90,7 @@ class StepRunner:
         if not self._checks.accepts(attempt.plan):
             return None
         correction = attempt.finish()
-        if step.skips_test and self._tester is not None:
-            selection = self._tester.selection
+        if step.skips_test and (selection := self._checks.selection):
             selection.after_failure(selection.for_step(attempt.plan.micro_batches), OUT_OF_MEMORY)
         loss = loss if correction == 1 else loss * correction
         return loss - sum(step.withdrawn) if step.withdrawn else loss
@@ -107,8 +106,7 @@ class StepRunner:
         if not self._checks.has_room_for(plan, step.attempt.first):
             self._recovery.stop_growing()
             return False
-        tester = self._tester if plan.tested and not step.skips_test else None
-        step.attempt.begin(tester, self._planner.micro_batch_limit)
+        step.attempt.begin(self._checks.selection if plan.tested and not step.skips_test else None)
         return True
 
     def _start_over(self, step: Step) -> None:
@@ -137,11 +135,15 @@ class StepRunner:
         plan, statistics, planner = step.attempt.plan, step.attempt.statistics, self._planner
         step.attempt.held.clear()
         self._policy.follow_schedule(planner.multiples.of_size)
-        if not plan.tested or self._tester is None:
+        if not plan.tested or self._checks.selection is None:
             return
         if statistics is not None:
             self._policy.after_test(statistics, planner.multiples)
         elif planner.state.batch_size == 1:
             self._policy.grow_for_test(2, "sample")
-        elif planner.state.batch_size <= planner.batching.device_batch_size and self._tester.needs_two_batches(plan):
-            self._policy.grow_for_test(2 * planner.batching.device_batch_size, "batch")
+        elif planner.state.batch_size <= planner.batching.device_batch_size:
+            lacks_variance = planner.second_batch_source(plan) in (VarianceSource.SPLIT_STEP, VarianceSource.NOWHERE)
+            # The step may have been left whole for another estimator.
+            can_split_next = plan.is_stock and planner.rules.may_split and self._checks.selection.has_own_passes
+            if lacks_variance and not can_split_next:
+                self._policy.grow_for_test(2 * planner.batching.device_batch_size, "batch")

@@ -1,18 +1,26 @@
 """
-Finding the Trainer on the call stack. No other file inspects the stack.
+Finding the Trainer on the call stack, and getting around its events. No other file inspects the stack.
 
 A callback is not handed its Trainer, yet it has to get around the training loop before that fixes its step counts.
 `Trainer.__init__` fires `on_init_end`, so the Trainer is among that event's callers. `Trainer.add_callback` fires no
-event at all: the only thing that it does to a callback is to read `__class__`, which `JoinsWhenAdded` answers.
+event at all: the only thing that it does to a callback is to read `__class__`, which is therefore a property.
 `callback.attach(trainer)` does without any of this.
 """
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
-from types import FrameType
+from types import FrameType, SimpleNamespace
+from typing import Any
 
-from transformers import Trainer
+from transformers import Trainer, TrainerControl
+
+from ..utils.patching import patched
+
+Handlers = Mapping[str, Callable[[TrainerControl], None]]
+# For a callback and an event: what to surround the call with, or None to leave it out.
+Surroundings = Callable[[Any, str], AbstractContextManager[Any] | None]
 
 
 def _frames() -> Iterator[FrameType]:
@@ -39,21 +47,32 @@ def caller_of_caller() -> tuple[str, str]:
     return frame.f_globals.get("__name__", ""), prefix + frame.f_code.co_name
 
 
-class JoinsWhenAdded:
-    """A mixin for a callback, whose `_join` is called by `trainer.add_callback`, given an instance or the class."""
+def adding_trainer() -> Trainer | None:
+    nearby = (frame for frame in islice(_frames(), 10) if frame.f_code.co_name == "add_callback")
+    return next(filter(None, map(_trainer_of, nearby)), None)
 
-    def __init__(self) -> None:
-        self._join_adding_trainer()
 
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        self._join_adding_trainer()
-        return type(self)
+def call_each(trainer: Trainer, around: Surroundings, event: str, *args: Any, **kwargs: Any) -> TrainerControl:
+    """The handler's own `call_event`, for one callback at a time. `args` end with the `TrainerControl`."""
+    handler, (*given, control) = trainer.callback_handler, args
+    view = SimpleNamespace(**vars(handler))
+    for callback in handler.callbacks:
+        if (surroundings := around(callback, event)) is not None:
+            view.callbacks = [callback]
+            with surroundings:
+                control = type(handler).call_event(view, event, *given, control, **kwargs)
+    return control
 
-    def _join_adding_trainer(self) -> None:
-        nearby = (frame for frame in islice(_frames(), 10) if frame.f_code.co_name == "add_callback")
-        if trainer := next(filter(None, map(_trainer_of, nearby)), None):
-            self._join(trainer)
 
-    def _join(self, trainer: Trainer) -> None:
-        raise NotImplementedError
+@contextmanager
+def listening(trainer: Trainer, before: Handlers, around: Surroundings, after: Handlers) -> Iterator[None]:
+    def call_event(event: str, args: Any, state: Any, control: TrainerControl, **kwargs: Any) -> TrainerControl:
+        if event in before:
+            before[event](control)
+        control = call_each(trainer, around, event, args, state, control, **kwargs)
+        if event in after:
+            after[event](control)
+        return control
+
+    with patched(trainer.callback_handler, call_event=call_event):
+        yield

@@ -7,15 +7,8 @@ from itertools import islice
 from typing import Any
 
 from accelerate.data_loader import BatchSamplerShard, SeedableRandomSampler
-from torch.utils.data import (
-    BatchSampler,
-    DataLoader,
-    IterableDataset,
-    RandomSampler,
-    SequentialSampler,
-    SubsetRandomSampler,
-    WeightedRandomSampler,
-)
+from torch.utils.data import BatchSampler, DataLoader, IterableDataset
+from torch.utils.data.sampler import RandomSampler, SequentialSampler, SubsetRandomSampler, WeightedRandomSampler
 from transformers import Trainer
 from transformers.trainer_pt_utils import LengthGroupedSampler
 from transformers.trainer_utils import has_length
@@ -73,7 +66,7 @@ class TrainingData:
             self.loader.set_epoch(epoch)
         return read_training_data(trainer, self)
 
-    def feed(self, trainer: Trainer, planner: Planner, processes: Processes, max_batch_size: int | None) -> Feed:
+    def feed(self, trainer: Trainer, planner: Planner, processes: Processes) -> Feed:
         args, batching, state = trainer.args, self.batching, planner.state
         seed = args.seed if args.data_seed is None else args.data_seed
         if batching.order == "stream":
@@ -84,7 +77,7 @@ class TrainingData:
         if self.length is not None and state.epoch_length is not None:
             batches = min(self.length, state.epoch_length) // batching.device_batch_size
         orders = EpochBatches(self.sampler, batches, seed, processes if self.prepared is self.loader else None)
-        return BatchSamplerFeed(self.loader, orders, planner, processes, seed, max_batch_size)
+        return BatchSamplerFeed(self.loader, orders, planner, processes)
 
 
 def read_training_data(trainer: Trainer, earlier: TrainingData | None = None) -> TrainingData:
@@ -174,15 +167,15 @@ def _yields_plain_batches(loader: DataLoader) -> bool:
     return own.keys() == plain.keys() and all(comes_from(own[path], {(): plain[path]}) for path in own)
 
 
+@dataclass(frozen=True)
 class LoopLoader:
     """Gives the loop a length to count by. The feed supplies the data, so the loop never reads from this."""
 
-    def __init__(self, dataset: Any, length: int) -> None:
-        self.dataset = dataset
-        self._length = length
+    dataset: Any
+    length: int
 
     def __len__(self) -> int:
-        return self._length
+        return self.length
 
     def __iter__(self) -> Iterator[Any]:
         return iter(())

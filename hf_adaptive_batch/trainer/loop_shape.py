@@ -1,43 +1,38 @@
-"""The counts that the Trainer's loop runs by. They only bound it: the run ends epochs and training itself."""
+"""What the Trainer's arguments mean for the length of a run, and the counts that its loop runs by."""
 
 import sys
-from dataclasses import dataclass
+
+from transformers import TrainingArguments
 
 from ..sizing.budget import Budget, ceil_div
+from ..sizing.options import Options
 from ..sizing.state import RunState
 
 
-@dataclass(frozen=True)
-class LoopShape:
-    epochs: int
-    steps_per_epoch: int
-    batches_per_epoch: int
-    stock_epochs: int  # what `TrainerState.num_train_epochs` says until the batch changes
+def budget_of(state: RunState, options: Options, args: TrainingArguments) -> Budget:
+    max_steps = args.max_steps if args.max_steps > 0 else None
+    first, length, counts_first_batches = state.first_batch_size, state.epoch_length, bool(options.steps_as_samples)
+    epochs = float(args.num_train_epochs) if max_steps is None and options.max_samples is None else None
+    budget = Budget(
+        first, length, epochs, options.max_samples, max_steps, counts_first_batches, options.pinning.steps_cross_epochs
+    )
+    return budget.with_max_steps_in_samples() if counts_first_batches else budget
 
-    @classmethod
-    def of(cls, state: RunState, budget: Budget, accumulation_steps: int, has_stock_epochs: bool) -> "LoopShape":
-        cursor, length, first = state.cursor, state.epoch_length, state.first_batch_size
-        if length is not None and has_stock_epochs:
-            batches = ceil_div(length, first // accumulation_steps)
-        else:
-            batches = (length or budget.max_steps or budget.stock_steps * first) * accumulation_steps
-        steps_per_epoch = ceil_div(batches, accumulation_steps)
-        if length is None:
-            stock_epochs = epochs_left = sys.maxsize
-        else:
-            stock_epochs = ceil_div(budget.stock_steps, ceil_div(length, first))
-            steps_left = budget.steps_left(cursor, state.batch_size, state.resized)
-            samples_left = steps_left * max(length, state.batch_size)
-            if budget.samples is not None:
-                samples_left = budget.samples - cursor.samples_seen
-            epochs_left = max(ceil_div(cursor.offset + samples_left, length), stock_epochs - cursor.epoch)
-            if budget.epochs is not None:
-                epochs_left = stock_epochs - cursor.epoch
-            elif not has_stock_epochs:  # a stream may fall short of its length
-                epochs_left = sys.maxsize
-        if not budget.steps_left(cursor, state.batch_size, state.resized):
-            epochs_left = 0
-        # A resumed loop starts counting epochs at global_step // steps_per_epoch.
-        return cls(
-            min(cursor.step // steps_per_epoch + epochs_left, sys.maxsize), steps_per_epoch, batches, stock_epochs
-        )
+
+def loop_counts(state: RunState, budget: Budget, accumulation_steps: int, has_stock_epochs: bool) -> dict[str, int]:
+    """They only bound the loop: the run ends epochs and training itself."""
+    cursor, length, first = state.cursor, state.epoch_length, state.first_batch_size
+    if length is not None and has_stock_epochs:
+        batches = ceil_div(length, first // accumulation_steps)
+    else:
+        batches = (length or budget.max_steps or budget.stock_steps * first) * accumulation_steps
+    steps_per_epoch, epochs_left = ceil_div(batches, accumulation_steps), budget.stock_epochs - cursor.epoch
+    if not (steps_left := budget.steps_left(cursor, state.batch_size, state.resized)):
+        epochs_left = 0
+    elif length is None or (budget.epochs is None and not has_stock_epochs):  # a stream may fall short of its length
+        epochs_left = sys.maxsize
+    elif budget.epochs is None:
+        samples = budget.samples or cursor.samples_seen + steps_left * max(length, state.batch_size)
+        epochs_left = max(ceil_div(cursor.offset + samples - cursor.samples_seen, length), epochs_left)
+    epochs = min(cursor.step // steps_per_epoch + epochs_left, sys.maxsize)  # a resumed loop counts on from the first
+    return {"epochs": epochs, "steps_per_epoch": steps_per_epoch, "batches_per_epoch": batches}

@@ -47,11 +47,9 @@ class Progress:
         self._set_max_steps(cursor.step + steps_left)
 
     def _set_max_steps(self, max_steps: int) -> None:
-        if self._trainer.state.max_steps == max_steps:
-            return
-        self._trainer.state.max_steps = max_steps
-        for holder, name in self._noted_totals:
-            setattr(holder, name, max_steps)
+        if self._trainer.state.max_steps != max_steps:
+            for holder, name in [(self._trainer.state, "max_steps"), *self._noted_totals]:
+                setattr(holder, name, max_steps)
 
     @contextmanager
     def noting_totals(self, callback: Any) -> Iterator[None]:

@@ -5,17 +5,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from transformers import TrainingArguments
 from transformers.trainer import TRAINER_STATE_NAME
 
 from ..data.order import different_order_error
 from ..sizing.budget import Cursor, ceil_div
 from ..sizing.state import RunState
+from .loader import TrainingData
 
 STATE_ATTRIBUTE = "run_state"
 _CALLBACK_NAME = "AdaptiveBatchCallback"
 
 
-def resumed_state(checkpoint: str, fresh: RunState, ignore_data_skip: bool) -> RunState:
+def initial_state(data: TrainingData, args: TrainingArguments, checkpoint: str | None) -> RunState:
+    device_batch, accumulation = data.batching.device_batch_size, args.gradient_accumulation_steps
+    first = device_batch * accumulation * args.world_size
+    fresh = RunState(first, device_batch, accumulation, data.length, data.epoch_length, batch_size=first)
+    if checkpoint is None:
+        return fresh
     path = Path(checkpoint) / TRAINER_STATE_NAME
     trainer_state = json.loads(path.read_text(encoding="utf-8"))
     try:
@@ -25,10 +32,9 @@ def resumed_state(checkpoint: str, fresh: RunState, ignore_data_skip: bool) -> R
             f"Cannot resume the adaptive batch state from {path}: {error}. Resume from another checkpoint, or load "
             "this one's weights and start a new run."
         ) from error
-    if ignore_data_skip:
+    if args.ignore_data_skip:
         cursor = replace(state.cursor, offset=0)
-        lengths = {"dataset_length": fresh.dataset_length, "epoch_length": fresh.epoch_length}
-        return replace(state, cursor=cursor, order=None, **lengths)  # type: ignore[arg-type]
+        return replace(state, cursor=cursor, order=None, dataset_length=data.length, epoch_length=data.epoch_length)
     if state.dataset_length != fresh.dataset_length:
         raise different_order_error(f"the data set had {state.dataset_length} samples and has {fresh.dataset_length}")
     return state
@@ -40,19 +46,12 @@ def _read(trainer_state: dict[str, Any]) -> RunState | None:
         attributes = attributes if isinstance(attributes, dict) else {}
         if name == _CALLBACK_NAME or STATE_ATTRIBUTE in attributes:  # a subclass saves under its own name
             state = RunState.from_json(attributes.get(STATE_ATTRIBUTE))
-            _require_consistent(state, trainer_state["global_step"])
+            if (step := state.cursor.step) != trainer_state["global_step"]:
+                raise ValueError(f"it is from step {step}, but the checkpoint from step {trainer_state['global_step']}")
             return state
     if any("samples_seen" in row and "batch_size" in row for row in trainer_state.get("log_history") or []):
         raise ValueError("it is missing, although the checkpoint's logs show an adaptive run")
     return None
-
-
-def _require_consistent(state: RunState, global_step: int) -> None:
-    cursor = state.cursor
-    if cursor.step != global_step:
-        raise ValueError(f"it is from step {cursor.step}, but the checkpoint is from step {global_step}")
-    if state.epoch_length is not None and cursor.offset >= state.epoch_length:
-        raise ValueError(f"it is damaged (sample {cursor.offset} lies beyond an epoch of {state.epoch_length})")
 
 
 def _from_stock(trainer_state: dict[str, Any], fresh: RunState) -> RunState:

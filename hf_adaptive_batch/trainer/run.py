@@ -1,49 +1,33 @@
 """One call of the training loop: joins the parts to the Trainer until the call ends."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from transformers import DefaultFlowCallback, Trainer, TrainerCallback, TrainerControl
+from transformers import DefaultFlowCallback, Trainer, TrainerControl
 
 from ..sizing.budget import Cursor, round_up
+from ..sizing.cadence import Cadence
 from ..sizing.options import Options
+from ..sizing.report import StepTimer
+from ..sizing.strategies import strategy_class
+from ..step.attempt import main_input_name
+from ..step.engines import engine_of
+from ..step.passes import TrainingPasses
 from ..step.runner import Step
-from ..step.throughput import empty_slot
-from ..utils.internals.transformers import around_saving, untested_version_warning, with_loop_values
+from ..utils.internals.transformers import around_saving, warn_of_untested_version, with_loop_values
 from ..utils.messages import Messages
 from ..utils.patching import patched
-from .events import listening
+from .attach import listening
 from .loader import LoopLoader, read_training_data
-from .loop_shape import LoopShape
+from .loop_shape import budget_of, loop_counts
+from .optimizer_scaling import kind_of
 from .parts import Parts
 from .progress import Progress
-from .resume import resumed_state
-from .settings import budget_of, fresh_state
+from .resume import initial_state
 from .stock_clock import StockClock
-from .support import require_supported_setup
-from .timing import StepTimer
-
-
-@contextmanager
-def running(
-    trainer: Trainer, callback: TrainerCallback, options: Options, checkpoint: str | None, on_start: Callable[..., None]
-) -> Iterator[None]:
-    """Surround the training loop. The run starts when the loop asks for its data, and leaves nothing behind."""
-    require_supported_setup(trainer, options)
-    with ExitStack() as cleanup, ExitStack() as waiting:
-
-        def start() -> LoopLoader:
-            waiting.close()
-            run = Run(trainer, callback, options, checkpoint, cleanup)
-            on_start(run)
-            return run.loop_loader
-
-        waiting.enter_context(patched(trainer, get_train_dataloader=start))
-        yield
 
 
 class Run:
@@ -62,19 +46,17 @@ class Run:
         self._cleanup = cleanup
         self._messages = Messages(trainer.is_world_process_zero(), args.log_level == "passive")
         self._data = read_training_data(trainer)
-        self.state = state = fresh_state(self._data, args)
-        if checkpoint is not None:
-            self.state = state = resumed_state(checkpoint, state, args.ignore_data_skip)
+        self.state = state = initial_state(self._data, args, checkpoint)
         self._start = state.samples_seen, state.cursor.step
         self._budget = budget = budget_of(state, options, args)
         self._progress = Progress(trainer, budget, state, options.pinning)
         self.clock = StockClock(trainer, options, budget, state, self._messages)
         self._timer = StepTimer()
-        self._placeholder = empty_slot(trainer)
+        self._placeholder = {main_input_name(trainer): torch.empty(0, dtype=torch.long)}  # with no token to count
         self._has_opened_feed = False
         has_stock_epochs = checkpoint is None and options.schedule is None and self._data.sampler is not None
-        self._shape = LoopShape.of(state, budget, args.gradient_accumulation_steps, has_stock_epochs)
-        self.loop_loader = LoopLoader(self._data.loader.dataset, self._shape.batches_per_epoch)
+        self._loop_counts = loop_counts(state, budget, args.gradient_accumulation_steps, has_stock_epochs)
+        self.loop_loader = LoopLoader(self._data.loader.dataset, self._loop_counts["batches_per_epoch"])
 
         overrides = {
             "set_initial_training_values": self._set_initial_training_values,
@@ -109,13 +91,8 @@ class Run:
     # The Trainer's methods, for the length of the run.
 
     def _set_initial_training_values(self, args: Any, loader: Any, *more: Any, **named: Any) -> tuple[Any, ...]:
-        return with_loop_values(
-            self._stock["set_initial_training_values"](args, self._data.prepared, *more, **named),
-            epochs=self._shape.epochs,
-            steps_per_epoch=self._shape.steps_per_epoch,
-            batches_per_epoch=self._shape.batches_per_epoch,
-            steps=self._budget.stock_steps,
-        )
+        stock = self._stock["set_initial_training_values"](args, self._data.prepared, *more, **named)
+        return with_loop_values(stock, **self._loop_counts, steps=self._budget.stock_steps)
 
     def _get_batch_samples(self, iterator: Any, slots: int, device: torch.device) -> tuple[list[Any], None]:
         self._timer.start()
@@ -189,16 +166,18 @@ class Run:
         handler.train_dataloader = self._data.prepared
         # `restore_callback_states_from_checkpoint` swaps in a copy. Keep the object that the user holds.
         handler.callbacks[:] = [self._callback if type(c) is type(self._callback) else c for c in handler.callbacks]
-        if warning := untested_version_warning():
-            self._messages.warn("version", warning)
-        self._parts = parts = Parts(
-            trainer, self._options, self._budget, self.state, self._data, self._stock, self._train_pass, self._messages
-        )
+        warn_of_untested_version(self._messages)
+        args, options, budget, logs = trainer.args, self._options, self._budget, None
+        if args.logging_strategy == "steps" and budget.stock_steps:
+            logs = Cadence.from_steps_argument(args.logging_steps, budget, args.logging_first_step)
+        strategy = strategy_class(options)(options, budget, self.state, logs, kind_of(trainer.optimizer))
+        passes = TrainingPasses(engine_of(trainer), self._stock, self._train_pass, self.state)
+        self._parts = parts = Parts(strategy, self._data, passes, self._messages)
         for release in (parts.feed.close, parts.optimizer.release, parts.scheduler.release):
             self._cleanup.callback(release)
         self._move_scheduler()
         parts.policy.begin(parts.feed.planner.multiples)
-        trainer.state.num_train_epochs = self._shape.stock_epochs
+        trainer.state.num_train_epochs = self._budget.stock_epochs
         self._progress.publish()
         self._export_state()
 
@@ -238,7 +217,7 @@ class Run:
         start_position = self._budget.position(plan.start, state.resized)
         is_stock_step = not state.resized and not plan.tested and plan.size == state.first_batch_size
         parts.scheduler.release()
-        self._step.attempt.throughput.commit(parts.engine.processes)
+        self._step.attempt.report_throughput()
         state.cursor = self._cursor_after_step()
         state.uncounted_samples += plan.samples - (state.cursor.samples_seen - plan.start.samples_seen)
         state.last_step_size, state.largest_step_size = plan.samples, max(plan.samples, state.largest_step_size)
@@ -262,7 +241,7 @@ class Run:
             state.cursor = replace(state.cursor, epoch=state.cursor.epoch + 1, offset=0)
         # The stock run also ends here if its epochs fell short of `max_steps`.
         is_stock_run = not state.resized and self._options.max_samples is None and self._data.sampler is not None
-        control.should_training_stop |= is_stock_run and state.cursor.epoch >= self._shape.stock_epochs
+        control.should_training_stop |= is_stock_run and state.cursor.epoch >= self._budget.stock_epochs
 
     def _end(self, control: TrainerControl) -> None:
         timing = self._timer.describe(self._parts.loss_check.obstacle_to_merging)

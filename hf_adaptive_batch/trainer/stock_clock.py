@@ -3,7 +3,7 @@
 warning.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
@@ -15,39 +15,25 @@ from ..sizing.options import Options
 from ..sizing.state import RunState
 from ..utils.messages import Messages
 from ..utils.patching import patched
-from .attach import caller_of_caller
-from .events import call_each
+from .attach import call_each, caller_of_caller
 
 _STEP_EVENTS = ("on_step_begin", "on_substep_end", "on_pre_optimizer_step", "on_optimizer_step", "on_step_end")
 # In any other event, a callback reads the step to label a log or to find a checkpoint.
 _ACTING_EVENTS = (*_STEP_EVENTS, "on_epoch_begin", "on_epoch_end")
 # These add step-driven callbacks to their Trainers by themselves.
 _LIBRARIES = ("trl", "sentence_transformers")
-_OWN_PACKAGES = ("transformers", "hf_adaptive_batch")
+_OWN_PACKAGES = ("transformers", "hf_adaptive_batch")  # the Trainer's flow, bars, loggers and early stopping
 
 
-def _package(value: type) -> str:
-    return value.__module__.partition(".")[0]
-
-
-def _is_part_of_the_loop(callback: Any) -> bool:
-    """The Trainer's flow, bars, loggers and early stopping."""
-    bases = (base for base in type(callback).__mro__ if base not in (TrainerCallback, ExportableState))
-    return any(_package(base) in _OWN_PACKAGES for base in bases)
-
-
-def _is_from_a_library(callback: Any) -> bool:
-    return any(_package(base) in _LIBRARIES for base in type(callback).__mro__)
+def _comes_from(value: Any, packages: Collection[str]) -> bool:
+    bases = (base for base in type(value).__mro__ if base not in (TrainerCallback, ExportableState))
+    return any(base.__module__.partition(".")[0] in packages for base in bases)
 
 
 def _handler(callback: Any, event: str) -> Any:
     """None if the callback leaves the event alone."""
     function = getattr(getattr(callback, event), "__func__", getattr(callback, event))
     return None if function is getattr(TrainerCallback, event) else function
-
-
-def _shows_progress(callback: Any) -> bool:
-    return any(_package(type(value)) in ("tqdm", "rich") for value in vars(callback).values())
 
 
 class StockClock:
@@ -84,9 +70,9 @@ class StockClock:
 
     def follows(self, callback: Any) -> bool:
         """Whether the callback is shown the stock run's steps."""
-        if _is_part_of_the_loop(callback):
+        if _comes_from(callback, _OWN_PACKAGES):
             return False
-        is_library = self._is_for_libraries and _is_from_a_library(callback)
+        is_library = self._is_for_libraries and _comes_from(callback, _LIBRARIES)
         return self._is_for_all or (is_library and any(_handler(callback, event) for event in _STEP_EVENTS))
 
     def around_callback(self, callback: Any, event: str) -> AbstractContextManager[Any] | None:
@@ -94,13 +80,14 @@ class StockClock:
             if event in ("on_step_begin", "on_step_end") and self._state.resized and self.is_within_stock_step:
                 return None
             return self.showing(None if event == "on_save" else self.stock_step)  # a checkpoint has the real step
-        if _is_part_of_the_loop(callback) or event not in _ACTING_EVENTS:
+        if _comes_from(callback, _OWN_PACKAGES) or event not in _ACTING_EVENTS:
             return self.showing(None)
-        if (handler := _handler(callback, event)) is None or _shows_progress(callback):
+        shows_progress = any(_comes_from(value, ("tqdm", "rich")) for value in vars(callback).values())
+        if (handler := _handler(callback, event)) is None or shows_progress:
             return nullcontext()
         only_stops = "should_training_stop" in getattr(getattr(handler, "__code__", None), "co_names", ())
         # The libraries' schedules all read the step, which is noticed. Their other callbacks only tidy up.
-        if event in _STEP_EVENTS and not only_stops and not _is_from_a_library(callback):
+        if event in _STEP_EVENTS and not only_stops and not _comes_from(callback, _LIBRARIES):
             self._counters[type(callback).__name__] = None
         return self._watching(type(callback).__name__)
 
@@ -124,15 +111,13 @@ class StockClock:
         def around(callback: Any, event: str) -> AbstractContextManager[None] | None:
             return self.showing(self._replayed) if self.follows(callback) else None
 
-        gradients = [
-            (parameter, parameter.grad) for parameter in trainer.model.parameters() if parameter.grad is not None
-        ]
+        gradients = {p: p.grad for p in trainer.model.parameters() if p.grad is not None}
         substeps = ["on_substep_end"] * (self._state.first_accumulation_steps - 1)
         for step in range(self._state.cursor.stock_step + 1, ends_at):
             move_scheduler(step)
             with patched(self, _replayed=step):
                 call_each(trainer, around, "on_step_end", trainer.args, trainer.state, control)
-                for parameter, gradient in gradients:  # a callback may have cleared them
+                for parameter, gradient in gradients.items():  # a callback may have cleared them
                     parameter.grad = gradient
                 for event in ("on_step_begin", *substeps, "on_pre_optimizer_step", "on_optimizer_step"):
                     call_each(trainer, around, event, trainer.args, trainer.state, control)
@@ -162,7 +147,6 @@ class StockClock:
             return
         for name in self._counters:
             self._messages.warn(
-                f"counts {name}",
                 f"`{name}` acts at each step or reads `global_step`, which now falls behind the stock run's. If it "
-                'runs a schedule or an average, pass `steps_as_samples="all"`, and it counts as without the callback.',
+                'runs a schedule or an average, pass `steps_as_samples="all"`, and it counts as without the callback.'
             )

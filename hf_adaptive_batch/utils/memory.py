@@ -22,18 +22,15 @@ def is_out_of_memory(error: Exception) -> bool:
 def free_bytes(device: torch.device) -> int | None:
     """What this process could still allocate on `device`; None where the device does not tell."""
     if device.type in ("cpu", "mps"):
-        return min(psutil.virtual_memory().available, _container_headroom())
+        free = psutil.virtual_memory().available
+        with suppress(OSError, ValueError):  # a container may allow less
+            free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss)
+        return free
     backend = torch.get_device_module(device)
     if not hasattr(backend, "mem_get_info"):
         return None
     cached = backend.memory_reserved(device) - backend.memory_allocated(device)
     return backend.mem_get_info(device)[0] + cached
-
-
-def _container_headroom() -> int:
-    with suppress(OSError, ValueError):
-        return int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss
-    return 2**63
 
 
 def working_bytes(device: torch.device) -> int:

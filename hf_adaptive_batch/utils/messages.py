@@ -27,10 +27,10 @@ class Messages:
         _say(logging.INFO, text)
         logger.setLevel(level)
 
-    def warn(self, topic: str, text: str) -> None:
-        """Warn once per topic."""
-        if self._speaks and topic not in self._warned:
-            self._warned.add(topic)
+    def warn(self, text: str, topic: str | None = None) -> None:
+        """Once per text or, where its figures vary, once per `topic`."""
+        if self._speaks and (topic or text) not in self._warned:
+            self._warned.add(topic or text)
             _say(logging.WARNING, text)
 
 

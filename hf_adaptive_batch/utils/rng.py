@@ -2,7 +2,7 @@
 
 import hashlib
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -29,10 +29,11 @@ class RandomState:
         for device, state in self._on_devices.items():
             torch.get_device_module(device).set_rng_state(state, device)
 
-    def is_current(self) -> bool:
-        """Whether no random number has been drawn since."""
+    def is_moved_by(self, action: Callable[[], object]) -> bool:
+        """Whether `action` draws a random number."""
+        action()
         now = RandomState(self._on_devices)
-        return (
+        return not (
             now._python == self._python
             and all(map(np.array_equal, now._numpy, self._numpy))
             and now._torch.equal(self._torch)

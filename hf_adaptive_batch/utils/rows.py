@@ -86,15 +86,12 @@ def tensors_by_path(inputs: Any) -> dict[tuple[Any, ...], Tensor]:
 
 def comes_from(inputs: Any, source: Mapping[tuple[Any, ...], Tensor]) -> bool:
     """Whether each of the batch's tensors is the one in `source`, but for its device and precision."""
-    return all(
-        path in source and tensor.shape == source[path].shape and _equal(tensor, source[path].to(tensor))
-        for path, tensor in tensors_by_path(inputs).items()
-    )
+    return all(path in source and _equal(tensor, source[path]) for path, tensor in tensors_by_path(inputs).items())
 
 
 def _equal(first: Tensor, second: Tensor) -> bool:
-    first, second = first.to_dense(), second.to_dense()
-    return bool((first.eq(second) | first.isnan()).all())
+    first, second = first.to_dense(), second.to(first).to_dense()
+    return first.shape == second.shape and bool((first.eq(second) | first.isnan()).all())
 
 
 def _fields(inputs: Any) -> Iterator[Any]:

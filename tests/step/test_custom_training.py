@@ -1,5 +1,6 @@
 """Training steps, losses, schedulers and data sets that users write themselves."""
 
+import pickle
 import resource
 from collections import Counter
 
@@ -11,7 +12,7 @@ from harness import WatchedTrainer, assert_same_weights, gradient_at, growing, m
 from torch.optim.lr_scheduler import LambdaLR
 from transformers import Trainer, TrainerCallback
 
-from hf_adaptive_batch.data.packing import pack, unpack
+from hf_adaptive_batch.data.stream import Chunk
 
 
 def equal_texts(count):
@@ -210,9 +211,9 @@ def test_a_stream_of_tensors_needs_no_open_file_for_each():
 
 def test_a_row_travels_without_the_tensor_that_it_was_cut_from():
     rows = torch.randn(10_000, 5)
-    packed = pack([{"x": rows[7]}])
+    packed = pickle.dumps(Chunk([{"x": rows[7]}]))
     assert len(packed) < 1000
-    assert unpack(packed)[0]["x"].equal(rows[7])
+    assert pickle.loads(packed).samples[0]["x"].equal(rows[7])
 
 
 def test_an_evaluation_named_train_keeps_its_own_figures():

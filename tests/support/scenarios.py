@@ -276,7 +276,8 @@ def unsharded():
 
 def stepping_each_pass():
     """As under an engine that ends a step wherever it likes."""
-    with mock.patch("hf_adaptive_batch.step.engines.set_sync_gradients"), pytest.raises(RuntimeError) as error:
+    always = property(lambda self: self.gradient_state.sync_gradients, lambda self, value: None)
+    with mock.patch("accelerate.Accelerator.sync_gradients", always), pytest.raises(RuntimeError) as error:
         sharded("zero2", callback=plain.grows(16, 8))
     return str(error.value)
 

@@ -38,10 +38,6 @@ def test_transformers():
     assert_there(model.h[0], ["_gradient_checkpointing_func"], "transformers")
 
 
-def test_accelerate():
-    assert_there(make_trainer().accelerator.gradient_state, ["_set_sync_gradients"], "accelerate")
-
-
 def test_trl_and_sentence_transformers():
     for module, owner, names in (
         ("trl", "SFTTrainer", ["_metrics", "maybe_activation_offload_context"]),

@@ -1,12 +1,25 @@
-"""A call of a torch function, with its arguments laid out flat."""
+"""A call of a torch function, with its arguments laid out flat, and how it copies them across the samples."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ...utils.internals.torch import TreeSpec, tree_flatten, tree_unflatten
+
+_ARITHMETIC = ("add", "sub", "mul", "div", "truediv", "pow")
+_IN_PLACE = {*(f"{name}_" for name in _ARITHMETIC), *(f"__i{name}__" for name in _ARITHMETIC), "addcmul_", "copy_"}
+_ELEMENTWISE = {
+    *_ARITHMETIC,
+    *(f"__{side}{name}__" for name in _ARITHMETIC for side in ("", "r")),
+    *_IN_PLACE,
+    *("multiply", "subtract", "divide", "true_divide", "rsub", "addcmul", "addcdiv", "lerp", "maximum", "minimum"),
+    *("where", "masked_fill"),
+}
+_TILING = {"expand", "expand_as", "broadcast_to", "repeat", "tile"}
 
 
 def name_of(function: Callable[..., Any]) -> str:
@@ -49,3 +62,35 @@ class Call:
     def run(self) -> Any:
         args, kwargs = tree_unflatten(self.leaves, self.structure)
         return self.function(*args, **kwargs)
+
+
+def is_tiled(name: str, args: Sequence[Any], result: Tensor) -> bool:
+    """Whether the call made the result's first axis by copying its operand, as for a class token."""
+    if name not in _TILING or result.dim() == 0:
+        return False
+    operand = args[0]
+    is_new_axis = operand.dim() < result.dim() or len(operand) == 1
+    is_broadcast = all(size in (1, full) for size, full in zip(operand.shape[::-1], result.shape[::-1], strict=False))
+    return is_new_axis and is_broadcast
+
+
+def broadcast_shape(call: Call, shared: Collection[int]) -> torch.Size | None:
+    """The shape that the call broadcasts its shared operands to, or None if it does something else with them."""
+    if call.name == "scaled_dot_product_attention" and set(shared) == {call.position(3, "attn_mask")}:
+        query, key = call.argument(0, "query"), call.argument(1, "key")
+        return torch.Size([*query.shape[:-1], key.shape[-2]])
+    if call.name in _ELEMENTWISE and not (call.name in _IN_PLACE and 0 in shared):
+        return torch.broadcast_shapes(*(tensor.shape for tensor in call.tensors.values()))
+    return None
+
+
+def expand_operand(call: Call, operand: Tensor, shape: torch.Size) -> Tensor:
+    """Expand without changing the dtype that the call computes in, or the one that the gradient is summed in."""
+    if call.name in _ELEMENTWISE:
+        floats = [tensor for tensor in call.tensors.values() if tensor.is_floating_point()]
+        # A tensor with no dimensions gives way to those that have some.
+        deciding = [tensor.dtype for tensor in floats if tensor.dim()] or [tensor.dtype for tensor in floats]
+        operand = operand.to(reduce(torch.promote_types, deciding))
+    elif torch.is_autocast_enabled(operand.device.type) and operand.dtype != torch.float64:
+        operand = operand.to(torch.get_autocast_dtype(operand.device.type))
+    return operand.expand(shape)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -12,14 +12,14 @@ from ...data.collation import MicroBatch
 from ...utils.errors import CannotMeasure
 from ...utils.rows import take_rows
 from ..base import CHECKED_ROWS, Estimator, Objective, require_row_per_sample
-from ..batch_norm import without_dropout
 from ..func import FuncEstimator, squared_norms
 from ..gradients import Gradient, call_with, detached_parameters, trainable_parameters
+from ..modes import without_dropout
 from ..sums import GradientSums
-from .comparison import Comparison
 from .ledger import DotLedger, Ledger, NormLedger
 from .tracer import Tracer
 
+GradientListener = Callable[[str, Tensor], None]
 # A row's squared norm may move this much with the other rows, as under a small auxiliary loss.
 _COUPLING = 0.05
 
@@ -46,29 +46,16 @@ class LayerwiseEstimator(Estimator):
     def is_verified(self) -> bool:
         return self._verified_rows > 0
 
-    @property
-    def _device(self) -> torch.device:
-        return self.objective.devices[0]
-
     @contextmanager
     def watch(self, micro_batch: MicroBatch, sums: GradientSums) -> Iterator[Callable[[Tensor], None]]:
         parameters, samples = trainable_parameters(self.objective.model), micro_batch.samples
         norms = self._norm_ledger(samples, sums)
-        dots = DotLedger(samples, self._device) if sums.dots_at_once else None
+        dots = DotLedger(samples, self.device) if sums.dots_at_once else None
         tracer = Tracer(self.objective.model, parameters, samples, [norms, dots] if dots else [norms])
         tracer.guarded(self.verify, micro_batch)
-        reached: set[str] = set()
-
-        def on_gradient(name: str, parameter: Tensor) -> None:
-            if parameter.grad is not None:
-                reached.add(name)
-                if dots:
-                    tracer.guarded(dots.release, name, parameter.grad)
-
-        with ExitStack() as stack:
-            for name, parameter in parameters.items():
-                stack.enter_context(parameter.register_post_accumulate_grad_hook(partial(on_gradient, name)))
-            yield stack.enter_context(tracer.tracing())
+        release = partial(tracer.guarded, dots.release) if dots else None
+        with _noting_gradients(parameters, release, keeps=True) as reached, tracer.tracing() as before_backward:
+            yield before_backward
         tracer.guarded(self._add_norms, tracer, norms, samples, reached, sums)
         if dots and dots.is_complete:
             sums.add_dots(dots.total)
@@ -81,31 +68,20 @@ class LayerwiseEstimator(Estimator):
         self._add_norms(tracer, norms, micro_batch.samples, reached, sums)
 
     def project(self, micro_batch: MicroBatch, gradient: Gradient, sums: GradientSums) -> None:
-        dots = DotLedger(micro_batch.samples, self._device, gradient)
+        dots = DotLedger(micro_batch.samples, self.device, gradient)
         self._own_pass(micro_batch, [dots])
         sums.add_dots(dots.total)
 
     def _norm_ledger(self, samples: int, sums: GradientSums) -> NormLedger:
-        return NormLedger(samples, self._device, sums if sums.needs_coordinates else None)
+        return NormLedger(samples, self.device, sums if sums.needs_coordinates else None)
 
     def _own_pass(
-        self,
-        micro_batch: MicroBatch,
-        ledgers: Sequence[Ledger],
-        add_gradient: Callable[[str, Tensor], None] | None = None,
+        self, micro_batch: MicroBatch, ledgers: Sequence[Ledger], add_gradient: GradientListener | None = None
     ) -> tuple[Tracer, set[str]]:
         """Returns the tracer, and the parameters that got a gradient. None of those is held."""
         require_row_per_sample(micro_batch)
         model = self.objective.model
         parameters = detached_parameters(model)
-        reached: set[str] = set()
-
-        def on_gradient(name: str, parameter: Tensor) -> None:
-            if parameter.grad is not None:
-                reached.add(name)
-                if add_gradient:
-                    add_gradient(name, parameter.grad.to_dense())
-                parameter.grad = None
 
         def run() -> Tracer:
             tracer = Tracer(model, parameters, micro_batch.samples, ledgers)
@@ -116,9 +92,7 @@ class LayerwiseEstimator(Estimator):
                     loss.backward(inputs=None if add_gradient or tracer.is_reentrant else [tracer.anchor])
             return tracer
 
-        for name, parameter in parameters.items():
-            parameter.register_post_accumulate_grad_hook(partial(on_gradient, name))
-        with self.repeating(micro_batch):
+        with _noting_gradients(parameters, add_gradient, keeps=False) as reached, self.repeating(micro_batch):
             tracer = call_with(model, parameters, run)
         if tracer.failure is not None:
             raise CannotMeasure(tracer.failure)
@@ -151,12 +125,12 @@ class LayerwiseEstimator(Estimator):
         rows = self.rows_for_checking(micro_batch)
         if rows.samples <= self._verified_rows:
             return
-        norms, reference = NormLedger(rows.samples, self._device), FuncEstimator(self.objective, vectorises=False)
+        norms, reference = NormLedger(rows.samples, self.device), FuncEstimator(self.objective, vectorises=False)
         with self.objective.steady(rows):
             tracer, _ = self._own_pass(rows, [norms])
             norms.total()
             expected = [
-                {name: value[0].to(self._device) for name, value in row.items()}
+                {name: value[0].to(self.device) for name, value in row.items()}
                 for _, row in reference.per_sample(rows, squared_norms)
             ]
         if (comparison := Comparison.of(norms.by_parameter, expected)) is None:
@@ -167,7 +141,7 @@ class LayerwiseEstimator(Estimator):
             if comparison.reweighed().worst_mismatch(tracer.precision) or not reference.adds_up(rows, fractions):
                 raise CannotMeasure(f"its per-sample gradients of `{name}` differ from one-at-a-time gradients")
         # Some operations run only beside dropout or LayerDrop. Let them fail here, not in a real step.
-        in_training, _ = self._own_pass(rows, [NormLedger(rows.samples, self._device)])
+        in_training, _ = self._own_pass(rows, [NormLedger(rows.samples, self.device)])
         self._verified_rows = rows.samples
         self._verified_routes = {name: routes | in_training.routes[name] for name, routes in tracer.routes.items()}
         self.couples_samples = rows.samples > 1 and self._first_row_depends_on_others(rows)
@@ -176,7 +150,7 @@ class LayerwiseEstimator(Estimator):
         """In training mode, where a layer may take statistics from the batch that the comparison above has frozen."""
         found = []
         for batch in (rows, replace(rows, inputs=take_rows(rows.inputs, [0] * rows.samples))):
-            norms, share = NormLedger(rows.samples, self._device), self.objective.row_fractions(batch.inputs)[0].item()
+            norms, share = NormLedger(rows.samples, self.device), self.objective.row_fractions(batch.inputs)[0].item()
             with without_dropout(self.objective.model):
                 tracer, _ = self._own_pass(batch, [norms])
             norms.total()
@@ -185,9 +159,63 @@ class LayerwiseEstimator(Estimator):
         return comparison is not None and comparison.worst_mismatch(max(tracer.precision, _COUPLING)) is not None
 
 
+@contextmanager
+def _noting_gradients(parameters: Gradient, listener: GradientListener | None, keeps: bool) -> Iterator[set[str]]:
+    """Yields the names of the parameters that have got a gradient so far."""
+    reached: set[str] = set()
+
+    def on_gradient(name: str, parameter: Tensor) -> None:
+        if parameter.grad is not None:
+            reached.add(name)
+            if listener:
+                listener(name, parameter.grad)
+            if not keeps:
+                parameter.grad = None
+
+    with ExitStack() as hooks:
+        for name, parameter in parameters.items():
+            hooks.enter_context(parameter.register_post_accumulate_grad_hook(partial(on_gradient, name)))
+        yield reached
+
+
 def _require_every_use_seen(tracer: Tracer, reached: set[str]) -> None:
     unseen = reached - tracer.routes.keys()
     if tracer.is_reentrant:
         unseen |= {name for name in reached if tracer.untapped_uses[name] > 0}
     if unseen:
         raise CannotMeasure(f"`{min(unseen)}` is used in a way that cannot be followed")
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The squared norms have a row for each parameter and a column for each sample."""
+
+    names: list[str]
+    measured: Tensor
+    reference: Tensor
+
+    @classmethod
+    def of(cls, found: dict[str, Tensor], expected: list[dict[str, Tensor]]) -> "Comparison | None":
+        """None if the batch proves nothing, because its gradient is zero or not finite."""
+        names = sorted({*found, *(name for row in expected for name in row)})
+        if not names:
+            return None
+        zero = next(iter([*found.values(), *(value for row in expected for value in row.values())])).new_zeros(())
+        reference = torch.stack([torch.stack([row.get(name, zero) for row in expected]) for name in names]).cpu()
+        measured = torch.stack([found.get(name, zero.expand(len(expected))) for name in names]).cpu()
+        proves_something = reference.isfinite().all() and (reference.any() or measured.any())
+        return cls(names, measured, reference) if proves_something else None
+
+    def worst_mismatch(self, precision: float) -> str | None:
+        # A gradient that is zero but for rounding, like that of an attention key's bias, must not fail the check.
+        allowed = precision * (self.reference + 0.01 * self.reference.sum(0).mean())
+        excess = (self.measured - self.reference).abs() - allowed
+        return None if (excess <= 0).all() else self.names[int(excess.nan_to_num(torch.inf).amax(1).argmax())]
+
+    @property
+    def sample_factors(self) -> Tensor:
+        """What each sample's own gradient must be multiplied by to be as long as the measured one."""
+        return (self.measured.sum(0) / self.reference.sum(0)).nan_to_num(nan=1, posinf=1).sqrt()
+
+    def reweighed(self) -> "Comparison":
+        return replace(self, reference=self.reference * self.sample_factors.square())

@@ -1,11 +1,18 @@
-"""Nodes in the autograd graph that show a gradient to a listener and pass it on unchanged."""
+"""Getting into the backward pass: nodes that show a gradient to a listener, and layers that are run again."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial, wraps
+from types import MethodType
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd.graph import Node, get_gradient_edge
+from torch.overrides import TorchFunctionMode
+
+from ...utils.internals.torch import is_active
+from ...utils.internals.transformers import around_checkpointing
 
 Listener = Callable[[Tensor, Sequence[Tensor]], None]
 
@@ -51,3 +58,48 @@ def untapped_nodes(loss: Tensor) -> set[Node]:
             upstream = getattr(node, "upstream", None)
             waiting.extend((following for following, _ in node.next_functions) if upstream is None else upstream)
     return seen
+
+
+def _traced(mode: TorchFunctionMode, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Of the same form as `function`, since a checkpointing function may look for the layer behind a bound method."""
+    if isinstance(function, partial):
+        return partial(_traced(mode, function.func), *function.args, **function.keywords)
+    if isinstance(function, MethodType):
+        return MethodType(_traced(mode, function.__func__), function.__self__)
+
+    @wraps(function, updated=())
+    def run(*args: Any, **kwargs: Any) -> Any:
+        with nullcontext() if is_active(mode) else mode:
+            return function(*args, **kwargs)
+
+    return run
+
+
+@contextmanager
+def following_checkpointed_functions(mode: TorchFunctionMode, model: nn.Module) -> Iterator[None]:
+    """transformers checkpoints a layer's `forward`, so the layer's own hooks do not fire when it runs again."""
+    with ExitStack() as stack:
+        for module in model.modules():
+            stack.enter_context(around_checkpointing(module, partial(_traced, mode)))
+        yield
+
+
+@contextmanager
+def following_recomputation(mode: TorchFunctionMode, model: nn.Module) -> Iterator[None]:
+    """torch leaves `mode` for the backward pass, so enter it again in each module that is recomputed."""
+    entered: list[bool] = []
+
+    def enter(*_: Any) -> None:
+        entered.append(not is_active(mode))
+        if entered[-1]:
+            mode.__enter__()
+
+    def leave(*_: Any) -> None:
+        if entered and entered.pop():
+            mode.__exit__(None, None, None)
+
+    with ExitStack() as hooks:
+        for module in model.modules():
+            hooks.enter_context(module.register_forward_pre_hook(enter, prepend=True))
+            hooks.enter_context(module.register_forward_hook(leave, always_call=True))
+        yield

@@ -12,14 +12,11 @@ from torch.overrides import TorchFunctionMode
 
 from ...utils.errors import CannotMeasure, describe
 from ...utils.internals.torch import may_recompute_saved_tensors
-from . import broadcasting
-from .calls import Call, name_of
+from .calls import Call, broadcast_shape, expand_operand, is_tiled, name_of
 from .families import term_for
 from .ledger import Ledger
-from .provenance import Provenance, tensors_in
-from .recomputation import following_checkpointed_functions, following_recomputation
-from .shared import Derived, Parameter, Shared
-from .taps import tap, untapped_nodes
+from .provenance import Derived, Parameter, Provenance, Shared, tensors_in
+from .taps import following_checkpointed_functions, following_recomputation, tap, untapped_nodes
 from .terms import Dense, Term
 
 # Each path from a shared tensor to a parameter is followed apart, and residual connections double them.
@@ -112,14 +109,11 @@ class Tracer(TorchFunctionMode):
         has_samples = not all(map(self._tensors.is_sample_free, tensors))
         if name in _NO_GRADIENT or not any(map(self._tensors.source, tensors)):
             result = func(*args, **kwargs)
-            self._tensors.mark_unshared(
-                name, args, result, has_samples, is_factory=not tensors or name in _FACTORY_METHODS
-            )
+            is_factory = not tensors or name in _FACTORY_METHODS
+            self._tensors.mark_unshared(name, args, result, has_samples, is_factory)
             return result
         call = Call.of(func, args, kwargs)
-        if has_samples:
-            return self._meet_samples(call)
-        return self._derive(call)
+        return self._meet_samples(call) if has_samples else self._derive(call)
 
     def _derive(self, call: Call) -> Any:
         """A call on shared tensors and constants alone."""
@@ -128,14 +122,14 @@ class Tracer(TorchFunctionMode):
         if call.name in _ONLY_FIRST_COUNTS:
             sources = {0: sources[0]}
         result = call.run()
-        if isinstance(result, Tensor) and broadcasting.is_tiled(call.name, call.leaves, result):
+        if isinstance(result, Tensor) and is_tiled(call.name, call.leaves, result):
             if len(result) == self._samples > 1:
                 return self._tap_expanded(result, call.leaves[0], sources[0], call.name)
         elif call.name == "__setitem__" or (call.name.endswith("_") and not call.name.endswith("__")):
             if call.name != "requires_grad_" and torch.is_grad_enabled():
                 self._fail(f"`{call.name}` changes a tensor of parameters in place")
             return result
-        if sum(source.paths for source in sources.values()) > _MOST_PATHS:
+        if sum(1 for source in sources.values() for _ in source.parameter_names()) > _MOST_PATHS:
             self._fail(f"too much is computed from {_first_name(sources)} before it meets the samples")
             return result
         detached = None
@@ -151,7 +145,7 @@ class Tracer(TorchFunctionMode):
 
     def _meet_samples(self, call: Call) -> Any:
         sources = {at: source for at, tensor in call.tensors.items() if (source := self._tensors.source(tensor))}
-        if (shape := broadcasting.broadcast_shape(call, sources)) is not None:
+        if (shape := broadcast_shape(call, sources)) is not None:
             return self._meet_by_broadcast(call, sources, shape)
         result = call.run()
         if not isinstance(result, Tensor) or not result.is_floating_point():
@@ -185,7 +179,7 @@ class Tracer(TorchFunctionMode):
         if self._has_sample_axis(shape, sources):
             for at, source in sources.items():
                 operand = call.leaves[at]
-                full = broadcasting.expand_operand(call, operand, shape)
+                full = expand_operand(call, operand, shape)
                 expanded[at] = self._tap_expanded(full, operand, source, "broadcast")
         return call.with_leaves(expanded).run()
 

@@ -11,17 +11,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import TreeSpec, tree_flatten, tree_leaves, tree_map_only, tree_unflatten
 from torch.utils.data._utils.pin_memory import pin_memory
 
-__all__ = [
-    "BatchNorm",
-    "TorchDispatchMode",
-    "TreeSpec",
-    "pin_memory",
-    "tree_flatten",
-    "tree_leaves",
-    "tree_map_only",
-    "tree_unflatten",
-]
-
 
 def is_active(mode: TorchFunctionMode) -> bool:
     return mode in _get_current_function_mode_stack()

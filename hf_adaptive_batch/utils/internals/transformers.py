@@ -11,6 +11,7 @@ from packaging.version import Version
 from torch import nn
 from transformers import Trainer
 
+from ..messages import Messages
 from ..patching import patched
 
 _OLDEST, _NEWEST_TESTED, _FIRST_UNKNOWN = (4, 57), (5, 27), (6, 0)
@@ -38,13 +39,12 @@ def require_known_loop(trainer: Trainer) -> None:
         raise _unknown_loop()
 
 
-def untested_version_warning() -> str | None:
-    if _version() <= _NEWEST_TESTED:
-        return None
-    return (
-        f"transformers {transformers.__version__} is untested; the newest tested is {_NEWEST}. Its training loop looks "
-        "as expected, so the run goes on."
-    )
+def warn_of_untested_version(messages: Messages) -> None:
+    if _version() > _NEWEST_TESTED:
+        messages.warn(
+            f"transformers {transformers.__version__} is untested; the newest tested is {_NEWEST}. Its training loop "
+            "looks as expected, so the run goes on."
+        )
 
 
 def with_loop_values(stock: tuple[Any, ...], **changes: int) -> tuple[Any, ...]:

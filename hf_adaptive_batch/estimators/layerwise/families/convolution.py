@@ -129,15 +129,9 @@ def convolution(call: Call, grad: Tensor, samples: int, position: int) -> Term |
     if padding == "same":
         totals = [spacing * (kernel - 1) for spacing, kernel in zip(dilation, weight.shape[2:], strict=True)]
         x = F.pad(x, [side for total in reversed(totals) for side in (total // 2, math.ceil(total / 2))])
-    return Convolution(
-        grad.unflatten(0, (samples, -1)),
-        x.to(grad.dtype).unflatten(0, (samples, -1)),
-        weight.shape,
-        stride,
-        _per_axis(0 if isinstance(padding, str) else padding, axes),
-        dilation,
-        call.argument(6, "groups", 1),
-    )
+    grad, x = (tensor.to(grad.dtype).unflatten(0, (samples, -1)) for tensor in (grad, x))
+    padding = _per_axis(0 if isinstance(padding, str) else padding, axes)
+    return Convolution(grad, x, weight.shape, stride, padding, dilation, call.argument(6, "groups", 1))
 
 
 def _per_axis(value: int | Sequence[int], axes: int) -> list[int]:

@@ -35,30 +35,19 @@ def _by_channel(value: Tensor, samples: int) -> Tensor:
     return per_row.reshape(samples, -1, value.shape[1]).sum(1)
 
 
-def group_norm(call: Call, grad: Tensor, samples: int, position: int) -> Term | None:
-    weight, bias = call.position(2, "weight"), call.position(3, "bias")
-    return _affine_term(call, grad, position, weight, bias, lambda value: _by_channel(value, samples))
-
-
-def _with_running_statistics(call: Call, grad: Tensor, samples: int, position: int) -> Term | None:
+def _over_channels(call: Call, grad: Tensor, samples: int, position: int) -> Term | None:
     if call.function in (torch.batch_norm, torch.instance_norm):  # these order their arguments differently
         return None
-    uses_input = (
-        call.argument(5, "training", False) if call.name == "batch_norm" else call.argument(5, "use_input_stats")
-    )
-    for statistic in (call.position(1, "running_mean"), call.position(2, "running_var")):
-        if statistic is not None and call.leaves[statistic] is not None:
-            # Without the running statistics, computing x̂ again cannot update them again.
-            value = call.leaves[statistic]
-            call = call.with_leaves({statistic: None if uses_input else value.to(at_least_float32(value.dtype))})
-    weight, bias = call.position(3, "weight"), call.position(4, "bias")
+    weight, bias = call.position(2, "weight"), call.position(3, "bias")
+    if call.name != "group_norm":
+        weight, bias = call.position(3, "weight"), call.position(4, "bias")
+        uses_input = call.argument(5, "training" if call.name == "batch_norm" else "use_input_stats")
+        for statistic in (call.position(1, "running_mean"), call.position(2, "running_var")):
+            if statistic is not None and (value := call.leaves[statistic]) is not None:
+                # Without the running statistics, computing x̂ again cannot update them again.
+                call = call.with_leaves({statistic: None if uses_input else value.to(at_least_float32(value.dtype))})
     return _affine_term(call, grad, position, weight, bias, lambda value: _by_channel(value, samples))
 
 
-FAMILIES = {
-    "layer_norm": _over_trailing,
-    "rms_norm": _over_trailing,
-    "group_norm": group_norm,
-    "batch_norm": _with_running_statistics,
-    "instance_norm": _with_running_statistics,
-}
+FAMILIES = dict.fromkeys(("layer_norm", "rms_norm"), _over_trailing)
+FAMILIES |= dict.fromkeys(("group_norm", "batch_norm", "instance_norm"), _over_channels)
