@@ -1,20 +1,33 @@
+import functools
 import gc
 import logging
 import os
 from contextlib import contextmanager
+from unittest import mock
 
 os.environ.setdefault("HF_HUB_OFFLINE", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import pytest
+from accelerate.utils import imports
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
 
-def pytest_collection_finish():
-    gc.freeze()  # every train() collects garbage, which would walk all imported modules each time
+@pytest.fixture(autouse=True, scope="session")
+def remembered_packages():
+    """accelerate searches the disk for a package at every step."""
+    with mock.patch.object(imports, "_is_package_available", functools.cache(imports._is_package_available)):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def frozen_heap():
+    """Every train() collects garbage, which would walk all imported modules each time."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

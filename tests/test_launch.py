@@ -38,6 +38,9 @@ if __name__ == "__main__":
         train("second", [AdaptiveBatchCallback(eta=0.01, max_batch_size=6)])
         print("ARGUMENTS", sys.argv)
         sys.exit(7)
+    # gloo's threads can abort an interpreter that is shutting down (pytorch/pytorch#179291).
+    sys.stdout.flush()
+    os._exit(0)
 """
 RUN = ["-m", "hf_adaptive_batch", "run", "--eta", "0.01", "--max_batch_size=12"]
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
-from .budget import Budget, Cursor
+from .budget import Budget, Cursor, round_up
 from .cadence import STEPS_PER_TEST, Cadence
 from .options import DEFAULT_ETA, Options
 from .parsing import whole_number
@@ -235,8 +235,9 @@ class NoiseCap(FixedCap):
             return int(self._named_multiple * noise_scale)
         first = self.state.first_batch_size
         best = math.sqrt(first * noise_scale) / (_ROOT_DIVISOR * (self.options.eta or DEFAULT_ETA))
-        # A cap is rounded down to whole passes. This is an optimum, so it takes the nearest.
-        return int(min(DEFAULT_NOISE_CAP * noise_scale, best + first / self.state.first_accumulation_steps / 2))
+        # Up to whole passes, since the noise scale is estimated from below and rises until the next test.
+        by_root = round_up(math.ceil(best), first // self.state.first_accumulation_steps)
+        return min(int(DEFAULT_NOISE_CAP * noise_scale), by_root)
 
     def cap_after_test(self, tests: Tests) -> Limit:
         state, noise_scale = self.state, noise_scale_lower_bound(tests)

@@ -1,5 +1,6 @@
 """Runs that the tests start in one or several processes: `scenarios.py NAME[:ARGUMENT...] ...`."""
 
+import functools
 import gc
 import os
 import signal
@@ -14,6 +15,7 @@ import torch
 import torch.distributed as dist
 import toys
 from accelerate import DistributedType, PartialState
+from accelerate.utils import imports
 from harness import ARGUMENT_NAMES, WatchedTrainer, growing, make_trainer
 from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainerCallback
 
@@ -299,6 +301,9 @@ def sharded(engine, checkpoint=None, callback=None):
     """Micro-batches of one text, which are the same on any number of processes."""
     model, settings = llama(tied=False), {}
     if engine.startswith("zero"):
+        import deepspeed
+
+        deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False  # gloo serves, and this takes minutes to build
         config = {"zero_optimization": {"stage": int(engine[-1])}, "zero_allow_untested_optimizer": True}
         automatic = ("train_batch_size", "train_micro_batch_size_per_gpu", "gradient_accumulation_steps")
         settings["deepspeed"] = config | dict.fromkeys((*automatic, "gradient_clipping"), "auto")
@@ -348,6 +353,7 @@ def sharded(engine, checkpoint=None, callback=None):
 
 if __name__ == "__main__":
     gc.freeze()
+    imports._is_package_available = functools.cache(imports._is_package_available)  # asked at every step
     if PROCESSES > 1:
         dist.init_process_group("gloo")
     for scenario in sys.argv[1:]:
@@ -356,3 +362,4 @@ if __name__ == "__main__":
     if PROCESSES > 1:
         dist.barrier()
         dist.destroy_process_group()
+        os._exit(0)  # gloo's threads can abort an interpreter that is shutting down (pytorch/pytorch#179291)

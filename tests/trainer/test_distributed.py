@@ -1,5 +1,6 @@
 """DDP on CPU processes, against one process with the same global batch."""
 
+import functools
 from dataclasses import replace
 
 import grouping
@@ -18,7 +19,7 @@ RUNS = [
 ]
 
 
-@pytest.fixture(scope="module", params=[(2, "accelerate"), (3, "torchrun")], ids=str)
+@pytest.fixture(scope="module", params=[(2, "accelerate"), (3, None)], ids=str)
 def results(request, tmp_path_factory):
     processes, tool = request.param
     return launch(tmp_path_factory.mktemp("ddp"), processes, *RUNS, "gathering", tool=tool)
@@ -31,9 +32,14 @@ def assert_same_training(found, expected):
     torch.testing.assert_close(found["weights"], expected["weights"], rtol=0, atol=1e-6)
 
 
+@functools.cache
+def in_one_process(run):
+    return scenarios.grow(*run.split(":")[1:])
+
+
 @pytest.mark.parametrize("run", RUNS)
 def test_several_processes_train_as_one(results, run):
-    alone, ranks = scenarios.grow(*run.split(":")[1:]), results[run]
+    alone, ranks = in_one_process(run), results[run]
     assert alone["history"][-1]["next_batch_size"] > 6
     for rank in ranks:
         assert rank["wrapper"] == "DistributedDataParallel"
@@ -66,7 +72,7 @@ def pair(tmp_path_factory):
     others = ["by_noise", "short_in_a_test", "without_room", "unprobed:yes", "unprobed:no", "unsharded"]
     others += [f"{name}{resume}" for name in ("static_graph", "self_sharding") for resume in ("", ":checkpoint-3")]
     others += [*MERGING, "merging:indexed:collective"]
-    return launch(tmp_path_factory.mktemp("pair"), 2, *GROUPED, *others, tool="accelerate")
+    return launch(tmp_path_factory.mktemp("pair"), 2, *GROUPED, *others)
 
 
 @pytest.mark.parametrize("run", GROUPED)
