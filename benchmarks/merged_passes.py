@@ -63,6 +63,8 @@ def main(argv: list[str] | None = None) -> None:
         for step in [stock, *grown] * 3:
             step()
         times = [[seconds(step) for step in (stock, *grown)] for _ in range(turns)]
+        for step in (*reversed(grown), stock):
+            step.close()
         cells = ["{:.2f} ± {:.2f}".format(*median_with_error([turn[at] / turn[0] for turn in times])) for at in (1, 2)]
         lines.append(f"| {'stream' if is_stream else 'data set'} | {PROCESSES} | {' | '.join(cells)} |")
     if os.environ.get("RANK", "0") == "0":

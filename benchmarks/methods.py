@@ -131,5 +131,9 @@ class Stepper(TrainerCallback):
         if torch.cuda.is_available():
             torch.cuda.synchronize()
 
+    def close(self) -> None:
+        """Unwind the paused run. The garbage collector cannot, and would keep its model."""
+        self._loop.throw()
+
     def on_step_end(self, *args: Any, **kwargs: Any) -> None:
         self._loop.parent.switch()

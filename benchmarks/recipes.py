@@ -156,6 +156,8 @@ def time_row(name: str, turns: int) -> str:
         for step in steppers * 2:
             step()
         ratios = [1 / seconds(steppers[0]) * seconds(steppers[1]) for _ in range(turns)]
+        for step in steppers:
+            step.close()
     return "| {} | {:.2f} ± {:.2f} |".format(name, *median_with_error(ratios))
 
 

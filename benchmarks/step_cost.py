@@ -70,7 +70,8 @@ def measure(workload: Workload, names: list[str], budget: float, fewest_turns: i
         due = [name for name in steps if name in {"plain", *due, *(METHODS[other].baseline for other in due)}]
         turns.append({name: seconds(steps[name]) for name in (due if len(turns) % 2 else reversed(due))})
         spent = {name: total + turns[-1].get(name, 0) for name, total in spent.items()}
-    for name in steps:
+    for name, step in steps.items():
+        step.close()
         baseline = METHODS[name].baseline
         ratios = [turn[name] / turn[baseline] for turn in turns if name in turn and baseline in turn]
         ratio, error = median_with_error(ratios)

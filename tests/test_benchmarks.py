@@ -14,11 +14,11 @@ import image_classification
 import inner_product_seeds
 import input_share
 import jobs
+import launching
 import merged_passes
 import numpy as np
 import one_liner
 import pytest
-import recipes
 import step_cost
 import torch
 import tuning
@@ -69,15 +69,20 @@ def test_step_cost(capsys, monkeypatch):
     assert re.search(r"norm, auto \| plain \| \d+\.\d\d ± \d+\.\d\d / \d\.\d\d", capsys.readouterr().out)
 
 
-def test_recipes(capsys, monkeypatch):
-    monkeypatch.setattr(
-        recipes, "_SHAPE", recipes._SHAPE | {"hidden_size": 64, "intermediate_size": 64, "num_hidden_layers": 1}
-    )
-    texts = recipes._texts
-    monkeypatch.setattr(recipes, "_texts", lambda count, longest: texts(count // 8, longest // 4))
-    recipes.main(["memory", "--recipes", "QLoRA", "--steps", "2"])
-    recipes.main(["time", "--recipes", "full, packed", "--turns", "3"])
-    printed = capsys.readouterr().out
+SMALL_RECIPES = """
+import recipes
+recipes._SHAPE |= {"hidden_size": 64, "intermediate_size": 64, "num_hidden_layers": 1}
+recipes._texts = lambda count, longest, texts=recipes._texts: texts(count // 8, longest // 4)
+recipes.main(["memory", "--recipes", "QLoRA", "--steps", "2"])
+recipes.main(["time", "--recipes", "full, packed", "--turns", "3"])
+"""
+
+
+def test_recipes():
+    """In a process of its own, as users run it: it mixes native kernels, dispatch modes and greenlets."""
+    command = [sys.executable, "-X", "faulthandler", "-c", SMALL_RECIPES]
+    code, printed = launching.run(command, ".", PYTHONPATH=str(Path(step_cost.__file__).parent))
+    assert code == 0, printed[-6000:]
     assert float(re.search(r"QLoRA \| \d+ MiB \| (\S+)", printed)[1]) < 1.15
     assert re.search(r"full, packed \| \d+\.\d\d ±", printed)
 

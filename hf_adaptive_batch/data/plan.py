@@ -115,6 +115,10 @@ class Planner:
     def micro_batch_limit(self, limit: int) -> None:
         self.state.micro_batch_limit = limit
 
+    @property
+    def largest_pass(self) -> int:
+        return min(self.micro_batch_limit, max(self._strategy.highest_cap.size, self.state.batch_size))
+
     def reset_limit(self) -> None:
         """Back to passes of the device batch, or of the user's own lower limit."""
         device_batch = self.batching.device_batch_size

@@ -107,7 +107,8 @@ class Report:
 
     def summary(self, timing: str, learning_rate: float) -> None:
         state, steps = self._state, self._state.cursor.step
-        done = f"{steps:,} steps on {state.samples_seen:,} samples, with {len(state.history):,} tests."
+        tests = "1 test" if len(state.history) == 1 else f"{len(state.history):,} tests"
+        done = f"{steps:,} steps on {state.samples_seen:,} samples, with {tests}."
         taken = list({step: size for step, _, size in state.resizes if step < steps}.values())
         if set(taken) - {state.first_batch_size}:
             stock = state.cursor.stock_step

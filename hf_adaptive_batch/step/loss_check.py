@@ -146,7 +146,7 @@ class LossCheck:
             evidence += ", but for BatchNorm" if has_batch_norm(self._passes.objective.model) else ""
             sorts = ", and sort texts by length" if state.lengths_vary and self._batching.order == "trainer" else ""
             texts = {
-                "free": f"regroup their samples into passes of up to {limit:,}{sorts}, {evidence}",
+                "free": f"regroup their samples into passes of up to {limit:,} each{sorts}, {evidence}",
                 "split": "accumulate your own batches, and split one where the size calls for it",
                 "whole": f"accumulate your own batches whole, because {self._reason}",
             }

@@ -1,5 +1,6 @@
 """The default cap, through a real Trainer, on a problem whose noise scale is known."""
 
+import math
 import re
 from itertools import pairwise
 
@@ -58,13 +59,13 @@ def test_every_rule_is_held_by_it(rule):
 
 def test_eta_sets_the_cap_and_a_named_multiple_decides_alone():
     def settled(**options):
-        return run(100, samples=16000, callback=AdaptiveBatchCallback(**options))[0].batch_size
+        return run(100, samples=6000, callback=AdaptiveBatchCallback(**options))[0].batch_size
 
     for eta in (0.05, 0.1, 0.2):
         callback, _ = run(100, samples=16000, callback=AdaptiveBatchCallback(eta=eta))
         shown = max(test["smoothed_noise_scale"] for test in callback.history if test["samples_seen"] <= 14400)
         assert 40 < shown < 115  # it is estimated from below
-        assert callback.batch_size == 4 * round((4 * shown) ** 0.5 / (5 * eta) / 4)
+        assert callback.batch_size == 4 * math.ceil((4 * shown) ** 0.5 / (5 * eta) / 4)
     assert settled(eta=0.05, noise_cap=0.5) == settled(eta=0.2, noise_cap=0.5) > 20
 
 

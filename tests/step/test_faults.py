@@ -1,5 +1,6 @@
 """Memory that runs out, numbers that are not finite, interruptions, and set-ups that cannot work."""
 
+import functools
 import gc
 import json
 import math
@@ -57,6 +58,15 @@ def test_a_grown_step_that_runs_out_of_memory_is_redone(where, overrides, messag
     assert_same_run(ours, run(Cramped()))
 
 
+def run_with_tests(estimator):
+    callback = growing(eta=1e3, estimator=estimator)
+    settings = {"gradient_accumulation_steps": 2, "num_train_epochs": 3}
+    return callback, train(callback, toys.CountingTokenModel(dropout=0.2), toys.texts(), **settings)
+
+
+undisturbed_run = functools.cache(run_with_tests)
+
+
 @pytest.mark.parametrize("failing_call", [1, 2, 4, 9, 60])
 @pytest.mark.parametrize(
     ("estimator", "place"),
@@ -69,12 +79,7 @@ def test_a_grown_step_that_runs_out_of_memory_is_redone(where, overrides, messag
     ],
 )
 def test_a_shortage_in_a_test_costs_at_most_that_test(estimator, place, failing_call, monkeypatch):
-    def run():
-        callback = growing(eta=1e3, estimator=estimator)
-        settings = {"gradient_accumulation_steps": 2, "num_train_epochs": 3}
-        return callback, train(callback, toys.CountingTokenModel(dropout=0.2), toys.texts(), **settings)
-
-    (expected, undisturbed), target, calls = run(), f"hf_adaptive_batch.estimators.{place}", []
+    (expected, undisturbed), target, calls = undisturbed_run(estimator), f"hf_adaptive_batch.estimators.{place}", []
     original = resolve_name(target)
 
     def failing(*args):
@@ -82,7 +87,7 @@ def test_a_shortage_in_a_test_costs_at_most_that_test(estimator, place, failing_
         return out_of_memory() if len(calls) == failing_call else original(*args)
 
     monkeypatch.setattr(target, failing)
-    callback, trainer = run()
+    callback, trainer = run_with_tests(estimator)
     assert len(calls) >= failing_call
     assert_same_weights(trainer.model, undisturbed.model)
     assert [step.micro_batches for step in trainer.steps] == [step.micro_batches for step in undisturbed.steps]

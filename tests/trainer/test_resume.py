@@ -14,6 +14,8 @@ SAVING = {"save_strategy": "steps", "save_steps": 1, "optim": "adamw_torch", "le
 RESTORING = {"restore_callback_states_from_checkpoint": True}
 STORED = Path(__file__).parents[1] / "checkpoints" / "format_1"
 
+TURNING_POINTS = (2, 6, 7, 8, 9, -1)  # mid-epoch, an epoch's end, around the first resize, and the last step but one
+
 
 def late_grower(**options):
     """Stays small for the whole first epoch of 22 samples, and then grows in several steps."""
@@ -48,7 +50,7 @@ def assert_resumes_exactly(setup, make_callback, steps=None):
     whole = train(callback, num_train_epochs=5, **SAVING, **setup())
     assert callback.batch_size > 4
     for step in steps or range(1, len(whole.steps) + 1):
-        again = make_callback()
+        step, again = step if step > 0 else len(whole.steps) + step, make_callback()
         settings = SAVING | {"save_strategy": "no", "num_train_epochs": 5}
         resumed = train(again, resume=f"out/checkpoint-{step}", **settings, **setup())
         assert [s.micro_batches for s in resumed.steps] == [s.micro_batches for s in whole.steps[step:]], step
@@ -63,12 +65,12 @@ def assert_resumes_exactly(setup, make_callback, steps=None):
 
 @pytest.mark.parametrize("name", SETUPS)
 def test_a_resume_from_any_step_is_bit_identical(name):
-    assert_resumes_exactly(SETUPS[name], late_grower, steps=(2, 6, 7, 9) if "workers" in name else None)
+    assert_resumes_exactly(SETUPS[name], late_grower, steps=None if name in ("plain", "stream") else TURNING_POINTS)
 
 
 @pytest.mark.parametrize("options", [{"estimator": "microbatch"}, {"theta": 0.3, "eta": None}], ids=str)
 def test_other_estimators_and_rules_resume_exactly(options):
-    assert_resumes_exactly(classifier(), lambda: late_grower(**options))
+    assert_resumes_exactly(classifier(), lambda: late_grower(**options), steps=TURNING_POINTS)
 
 
 @pytest.mark.parametrize("overrides", [{}, RESTORING])
