@@ -74,7 +74,7 @@ def test_only_the_default_cap_raises_adams_rate_beyond_the_root(noise_cap, boost
     settings = {"optim": "adamw_torch", "lr_scheduler_type": "constant", "logging_steps": 20}
     _, trainer = run(100, callback=AdaptiveBatchCallback(noise_cap=noise_cap), **settings)
     rates = {row["batch_size"] / 4: row["learning_rate"] for row in trainer.state.log_history if "loss" in row}
-    assert max(rates) > 7
+    assert max(rates) ** 0.1 > 1.2  # so the bound is reached
     assert rates == pytest.approx({growth: 1e-4 * growth**0.5 * min(growth**boost, 1.2) for growth in rates})
 
 
