@@ -55,18 +55,14 @@ class BatchSamplerFeed(Feed):
             self._passes(epoch)
         self._go_to((epoch, index))
         sizes: list[int] = []
-        target = wanted.size
+        target, most_samples = wanted.size, self.planner.options.max_batch_size or math.inf
         if state.resized and not self.planner.pinning.steps_cross_epochs:
             rest = (self._passes(epoch) - index) * self._pass_size
             target = min(target, self.planner.budget.share_of_epoch(rest, cursor, state.batch_size))
         self._step, size, ends_epoch = [], 0, False
         while size < target and not ends_epoch and index < self._passes(epoch):
             more = [len(batch) for batch in self._batches_at((epoch, index))]
-            if (
-                self._step
-                and state.resized
-                and sum(sizes) + sum(more) > (self.planner.options.max_batch_size or math.inf)
-            ):
+            if self._step and state.resized and sum(sizes) + sum(more) > most_samples:
                 break
             self._step.append((epoch, index))
             sizes += more + [0] * (self._processes.count - len(more))

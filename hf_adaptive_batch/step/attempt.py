@@ -57,7 +57,7 @@ class Attempt:
         if not plan.is_stock:
             first = self.first()
             self._mean = self._loss_check.mean_for(plan, first)
-            self._loss_check.announce(plan, first, self._mean, self._feed.planner.largest_pass)
+            self._loss_check.announce(plan, first, self._mean)
             self._weights = self._weigh(plan, self._micro_batches, self._engine.steps_in_backward)
             self._micro_batches = self._weights.micro_batches
         if selection is not None:

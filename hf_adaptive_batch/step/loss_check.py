@@ -23,7 +23,7 @@ class LossCheck:
     """
 
     def __init__(self, planner: Planner, passes: TrainingPasses, messages: Messages) -> None:
-        self._pinning = planner.pinning
+        self._planner = planner
         self._state = planner.state
         self._batching = planner.batching
         self._passes = passes
@@ -32,7 +32,7 @@ class LossCheck:
         self._reason = {
             "batch_sampler": "your batch sampler makes them",
             "sampler": "your sampler lays them out",
-            "stream": "a stream's order may carry meaning" if self._pinning.keeps_passes else None,
+            "stream": "a stream's order may carry meaning" if self._planner.pinning.keeps_passes else None,
         }.get(self._batching.order) or "no check has shown that another cut gives the same loss"
         self._announced: str | None = None
 
@@ -132,16 +132,16 @@ class LossCheck:
 
     def sum_weight(self, plan: StepPlan) -> float:
         """For a summed loss. Unless the run is pinned, it stays at the scale that the learning rate was tuned for."""
-        if self._pinning.summed_loss_grows:
+        if self._planner.pinning.summed_loss_grows:
             return self._processes.count
         return self._state.first_batch_size / plan.samples if self._state.resized else 1.0
 
-    def announce(self, plan: StepPlan, first: MicroBatch, mean: LossMean, limit: int) -> None:
+    def announce(self, plan: StepPlan, first: MicroBatch, mean: LossMean) -> None:
         """Say how grown steps are run, and what that changes for this loss."""
         state, device_batch = self._state, self._batching.device_batch_size
         way = "whole" if plan.has_whole_batches else state.grouping or "split"
         if state.resized and way != self._announced:
-            self._announced = way
+            self._announced, limit = way, self._planner.largest_pass
             evidence = "since that left the loss unchanged on real batches"
             evidence += ", but for BatchNorm" if has_batch_norm(self._passes.objective.model) else ""
             sorts = ", and sort texts by length" if state.lengths_vary and self._batching.order == "trainer" else ""
@@ -161,7 +161,7 @@ class LossCheck:
                 "the stock run takes this loss's mean over the tokens of each batch. A grown step takes it over the "
                 "tokens of the whole step, so that each token has the same weight."
             )
-        if state.resized and mean is LossMean.SUM and self._pinning.summed_loss_grows:
+        if state.resized and mean is LossMean.SUM and self._planner.pinning.summed_loss_grows:
             self._messages.warn(
                 'the loss is a sum, so it and its gradient grow with the batch. With lr_scaling="auto" they keep the '
                 "scale of the first batch."
