@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import NoReturn
 
 from . import __version__
-from .launch import find_target, launch
+from .launch.start import launch
+from .launch.target import find_target
 from .sizing.options import OPTIONS, Options, parse_options
 from .sizing.parsing import is_flag_value
 
@@ -60,15 +61,14 @@ def _split_at_script(argv: list[str]) -> tuple[list[str], list[str]]:
     return own, rest[1:] if rest[:1] == ["--"] else rest
 
 
-def _run(args: argparse.Namespace, target: list[str], parser: _Parser) -> int:
+def _run(args: argparse.Namespace, words: list[str], parser: _Parser) -> int:
     try:
         keywords = parse_options({name: getattr(args, name, None) for name in OPTIONS})
         Options(**keywords)
-        start, name = find_target(target)
+        target = find_target(words)
     except ValueError as error:
         parser.error(str(error))
-    launch(start, name, keywords, forecasts=args.command == "forecast")
-    return 0
+    return launch(target, keywords, forecasts=args.command == "forecast")
 
 
 def _plot(args: argparse.Namespace) -> int:

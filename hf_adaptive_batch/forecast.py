@@ -1,14 +1,12 @@
 """`hf-adaptive-batch forecast`: time a few steps of several sizes, and say what the callback would gain."""
 
 import logging
-import os
-import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from statistics import mean, median
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import torch
@@ -71,7 +69,7 @@ class _Stopwatch(AdaptiveBatchCallback):
             raise _Finished
 
 
-def forecast_and_exit(trainer: Trainer, train: Callable[[Trainer], Any], keywords: Mapping[str, Any]) -> NoReturn:
+def print_forecast(trainer: Trainer, train: Callable[[Trainer], Any], keywords: Mapping[str, Any]) -> None:
     args, handler, stopwatch = trainer.args, trainer.callback_handler, _Stopwatch(keywords)
     args.eval_strategy = args.save_strategy = args.logging_strategy = "no"
     args.eval_on_start = False
@@ -83,10 +81,8 @@ def forecast_and_exit(trainer: Trainer, train: Callable[[Trainer], Any], keyword
     if trainer.is_world_process_zero():
         timed = {growth: seconds[_UNTIMED[growth] :] for growth, seconds in stopwatch.seconds.items()}
         obstacle = "its optimizer counts steps by itself" if kind_of(trainer.optimizer).has_own_clock else None
-        print(describe(timed, stopwatch.first_batch_size, stopwatch.stock_steps, obstacle))
+        print(describe(timed, stopwatch.first_batch_size, stopwatch.stock_steps, obstacle), flush=True)
     trainer.accelerator.wait_for_everyone()
-    sys.stdout.flush()
-    os._exit(0)  # even a script that saves in a `finally` must not get to it
 
 
 def describe(seconds: Mapping[int, list[float]], first_batch_size: int, stock_steps: int, obstacle: str | None) -> str:

@@ -6,7 +6,7 @@ import sys
 
 sys.path[:] = [folder for folder in sys.path if os.path.abspath(folder) != os.path.dirname(os.path.abspath(__file__))]
 try:
-    from hf_adaptive_batch.launch import join_launch
+    from hf_adaptive_batch.launch.injection import join_launch
 except ImportError:  # an interpreter of another environment, which has no callback to add
     pass
 else:
