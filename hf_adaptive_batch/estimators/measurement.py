@@ -47,17 +47,17 @@ class Measurement:
         self.estimator, self._sums = estimator, GradientSums(self._processes.device, self._rule.needs_coordinates)
 
     def watch(self, micro_batch: MicroBatch, is_last: bool) -> AbstractContextManager[Any]:
-        self._remember(micro_batch)
+        self._remember(micro_batch, is_only=is_last and not self._watched)
         self._sums.dots_at_once = is_last and self._rule.needs_inner_products and self._processes.count == 1
         watches = self.estimator.watches_training and micro_batch.samples and self._sums.failure is None
         return self.estimator.watch(micro_batch, self._sums) if watches else nullcontext()
 
-    def _remember(self, micro_batch: MicroBatch) -> None:
+    def _remember(self, micro_batch: MicroBatch, is_only: bool) -> None:
         will_replay = self._rule.needs_inner_products or not self.estimator.watches_training
         if will_replay:
             micro_batch = replace(micro_batch, random_state=RandomState(self.estimator.objective.devices))
         self._held_bytes += sum(t.numel() * t.element_size() for t in tensors_by_path(micro_batch.inputs).values())
-        holds = self._plan.is_stock or self._plan.passes == 1 or (will_replay and self._held_bytes <= _HELD_INPUT_BYTES)
+        holds = self._plan.is_stock or is_only or (will_replay and self._held_bytes <= _HELD_INPUT_BYTES)
         self._watched.append(micro_batch if holds else replace(micro_batch, inputs=None))
 
     def _replay(self) -> Iterator[MicroBatch]:
@@ -85,7 +85,7 @@ class Measurement:
             gradient = self._measured_gradient()
             norm_sq = total(map(squared_norm, gradient.values()), processes.device) / processes.count
         if self._rule.needs_inner_products:
-            unprojected = islice(self._replay(), self._plan.passes - 1) if sums.has_dots else self._replay()
+            unprojected = islice(self._replay(), len(self._watched) - 1) if sums.has_dots else self._replay()
             self._on_each(unprojected, lambda micro_batch: estimator.project(micro_batch, gradient, sums))
         ratio = sums.coordinate_ratio(gradient, samples, processes) if sums.needs_coordinates else None
         statistics, is_consistent = sums.statistics(samples, norm_sq, ratio, processes, scale)

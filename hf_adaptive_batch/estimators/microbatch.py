@@ -43,7 +43,6 @@ class MicrobatchEstimator(Estimator):
             if sums.needs_coordinates:
                 sums.add_squares(name, gradient.to_dense().unsqueeze(0), micro_batch.samples)
 
-        # A parameter's hook sees this pass's gradient before it is accumulated, reduced or sharded.
         def record(name: str, gradient: Tensor | None) -> None:
             if gradient is None or sums.failure is not None:
                 return
@@ -55,7 +54,7 @@ class MicrobatchEstimator(Estimator):
                 else:
                     measure(name, gradient)
 
-        with _gradient_hooks(self.objective.model, record):
+        with gradient_hooks(self.objective.model, record):
             yield
         with sums.noting_failure():
             if repeated:
@@ -103,7 +102,8 @@ def _dot(value: Tensor, other: Tensor | None) -> Tensor:
 
 
 @contextmanager
-def _gradient_hooks(model: nn.Module, record: Callable[[str, Tensor], None]) -> Iterator[None]:
+def gradient_hooks(model: nn.Module, record: Callable[[str, Tensor], None]) -> Iterator[None]:
+    """Call `record(name, gradient)` with each parameter's gradient of a pass, before it is accumulated or sharded."""
     hooked: set[Tensor] = set()
 
     def hook_parameters(module: nn.Module, args: Any = None, *, prefix: str = "") -> None:
