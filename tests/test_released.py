@@ -1,4 +1,4 @@
-"""What release 0.1.0 offered, and the checkpoints that it wrote."""
+"""What the earlier releases offered, and the checkpoints that they wrote."""
 
 import inspect
 import json
@@ -19,7 +19,8 @@ from hf_adaptive_batch.sizing.options import OPTIONS
 
 STORED = Path(__file__).parent / "checkpoints"
 RELEASED_OPTIONS = {"eta", "theta", "nu", "coordinatewise", "max_batch_size", "max_micro_batch_size", "test_every"}
-RELEASED_OPTIONS |= {"max_samples", "estimator", "lr_scaling", "schedule", "monitor_only"}
+RELEASED_OPTIONS |= {"max_samples", "estimator", "lr_scaling", "schedule", "monitor_only", "noise_cap"}
+RELEASED_OPTIONS |= {"steps_as_samples"}
 needs_the_trainer_that_wrote_them = pytest.mark.skipif(
     Version(transformers.__version__) < Version("5.27"), reason="the Trainer's own files are from a later version"
 )
@@ -66,7 +67,7 @@ def resume(name, format_version=1):
 
 
 @needs_the_trainer_that_wrote_them
-@pytest.mark.parametrize(("name", "format_version"), [("tested", 1), ("scheduled", 1), ("tested", 2)])
+@pytest.mark.parametrize(("name", "format_version"), [("tested", 1), ("scheduled", 1), ("tested", 2), ("tested", 3)])
 def test_a_run_that_names_its_scaling_and_cap_ends_where_it_did(name, format_version):
     trainer, expected = resume(name, format_version)
     assert [step.indices for step in trainer.steps] == expected["indices"]
@@ -76,7 +77,7 @@ def test_a_run_that_names_its_scaling_and_cap_ends_where_it_did(name, format_ver
 
 
 @needs_the_trainer_that_wrote_them
-@pytest.mark.parametrize("format_version", [1, 2])
+@pytest.mark.parametrize("format_version", [1, 2, 3])
 def test_a_run_with_the_defaults_goes_on_from_its_batch_size_and_place(format_version):
     trainer, expected = resume("defaults", format_version)
     indices = [index for step in expected["indices"] for index in step]
