@@ -58,6 +58,13 @@ class AdaptiveBatchCallback(TrainerCallback, ExportableState):
             A fixed schedule from samples seen to batch size, in place of a test, such as `"0:32 100K:128"`.
         monitor_only (`bool`, *optional*):
             Measure and log, but never resize.
+        regroup (`bool`, *optional*):
+            Whether a step's samples are regrouped into fuller passes, where that leaves the gradient as it is. By
+            default this starts when the batch first grows. `True` starts at step 1, and `False` keeps your batches
+            whole.
+        max_micro_batch_tokens (`int`, *optional*):
+            Most tokens in one regrouped pass, padding included. A longer text runs alone. By default it comes from
+            what has fitted so far and from measured memory.
     """
 
     def __init__(
@@ -77,6 +84,8 @@ class AdaptiveBatchCallback(TrainerCallback, ExportableState):
         lr_scaling: str | None = None,
         schedule: Mapping[int, int] | str | Callable[[int], int] | None = None,
         monitor_only: bool | None = None,
+        regroup: bool | None = None,
+        max_micro_batch_tokens: int | None = None,
     ) -> None:
         keywords = locals()
         self._keywords = parse_options({name: keywords[name] for name in OPTIONS})

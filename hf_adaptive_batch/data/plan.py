@@ -8,7 +8,7 @@ from typing import Literal, Protocol
 
 from ..sizing.budget import Cursor, ceil_div
 from ..sizing.strategies import Multiples, Strategy
-from .cutting import Batching, CutRules, SingleBatchRules, VarianceSource, cut_rules
+from ..cutting.rules import Batching, CutRules, SingleBatchRules, VarianceSource, cut_rules
 
 # A sorted step of texts is cut into this many micro-batches, where the device batch allows.
 _SORTED_MICRO_BATCHES = 4

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ..data.collation import MicroBatch
-from ..data.cutting import SingleBatchRules
+from ..cutting.rules import SingleBatchRules
 from ..sizing.options import Options
 from ..sizing.rules import NormTest
 from ..utils.collectives import Processes

@@ -35,7 +35,8 @@ def _lr_scaling(name: str, value: Any) -> str:
 
 
 def _option(kind: tuple[Callable[[str, Any], Any], Any], description: str, default: Any = None) -> Any:
-    argparse = {"nargs": "?", "const": True} if default is False else {}  # such a flag needs no value
+    is_flag = default is False or kind[0] is flag
+    argparse = {"nargs": "?", "const": True} if is_flag else {}  # a flag needs no value
     return field(
         default=default, metadata={"parse": kind[0], "type": kind[1], "help": description, "argparse": argparse}
     )
@@ -66,6 +67,11 @@ class Options:
         _SCHEDULE, "A fixed schedule in place of a test, such as '0:32 100K:128'."
     )
     monitor_only: bool = _option(_FLAG, "Measure and log, but never resize.", False)
+    regroup: bool | None = _option(
+        (flag, bool | None),
+        "'true' regroups a step's samples into fuller passes from step 1, and 'false' never does.",
+    )
+    max_micro_batch_tokens: int | None = _option(_COUNT, "Most tokens in one forward pass, padding included.")
 
     def __post_init__(self) -> None:
         if self.nu is not None and self.theta is None:
@@ -76,6 +82,11 @@ class Options:
             raise ValueError(f"`monitor_only`=True never resizes, but `schedule`={self.schedule} does. Remove one.")
         if self.noise_cap and self.schedule is not None:
             raise ValueError(f"`noise_cap`={self.noise_cap} needs tests, and a `schedule` runs none. Remove one.")
+        if self.regroup is False and self.max_micro_batch_tokens is not None:
+            raise ValueError(
+                f"`max_micro_batch_tokens`={self.max_micro_batch_tokens} bounds regrouped passes, but `regroup`=False "
+                "keeps your batches whole. Remove one."
+            )
 
     @property
     def rule(self) -> Rule | None:
@@ -96,7 +107,7 @@ class Options:
             summed_loss_grows=is_pinned,
             steps_cross_epochs=is_pinned,
             counts_optimizer_steps=is_pinned,
-            keeps_passes=is_pinned,
+            keeps_passes=is_pinned and not self.regroup and self.max_micro_batch_tokens is None,
             keeps_estimator=is_pinned or self.estimator != "auto",
         )
 
@@ -112,7 +123,7 @@ class Pinning:
     summed_loss_grows: bool = False  # otherwise it keeps the scale of the first batch
     steps_cross_epochs: bool = False  # otherwise an epoch ends with a step, as in the stock run
     counts_optimizer_steps: bool = False  # in the Trainer's intervals, and in libraries' callbacks and optimizers
-    keeps_passes: bool = False  # otherwise they also merge on streams, under DDP and from a device batch of one
+    keeps_passes: bool = False  # they are cut by count and then collated. Otherwise, they are cut from whole batches
     keeps_estimator: bool = False  # even a biased one. `func` stands in for `layerwise`, and a stock step may be split
 
 

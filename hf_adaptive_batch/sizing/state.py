@@ -7,12 +7,16 @@ from typing import Any
 
 from .budget import Budget, Cursor
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Check = Callable[[Any], bool]
 _LOSS_MEANS = ("ITEMS", "SAMPLES", "LABELS", "SHIFTED_LABELS", "SUM", "BATCH")
 _SINCE_FORMAT_2 = (
     *("lacks_memory_to_grow", "uncounted_samples", "largest_step_size", "adam_products"),
     *("loss_mean", "grouping", "rows_checked_at", "grouping_checked_at"),
+)
+_SINCE_FORMAT_4 = (
+    *("grouping_reason", "paddings", "batches_per_lot", "fitting_sizes", "measured_sizes", "size_ceilings"),
+    *("checked_traits", "refused_kinds", "joins_checked_at", "join_checks"),
 )
 
 
@@ -39,6 +43,10 @@ def _is_a(*types: type) -> Check:
 
 def _list_of(check: Check, length: int | None = None) -> Check:
     return lambda value: isinstance(value, list) and length in (None, len(value)) and all(map(check, value))
+
+
+def _dict_of(check: Check) -> Check:
+    return lambda value: isinstance(value, dict) and all(map(check, value.values()))
 
 
 def _saved(check: Check, **default: Any) -> Any:
@@ -75,13 +83,28 @@ class RunState:
     last_step_size: int = _saved(_is_count, default=0)
     largest_step_size: int = _saved(_is_count, default=0)
 
-    # `Planner`. The limit holds for one set-up: the device batch, the processes and `max_micro_batch_size`.
+    # `MemoryBudget`. All of it holds for one set-up: the device batch, the processes and the named limits.
     micro_batch_limit: int | None = _saved_or_none(_is_size)
-    micro_batch_limit_setup: list[int] | None = _saved_or_none(_list_of(_is_count, 3))
+    micro_batch_limit_setup: list[int] | None = _saved_or_none(_list_of(_is_count))
+    # For each kind of batch: the sizes of the largest that have run, and what measurements and shortages allow.
+    fitting_sizes: dict[str, list[list[int]]] = _saved(_dict_of(_list_of(_list_of(_is_count))), default_factory=dict)
+    measured_sizes: dict[str, list[list[int]]] = _saved(_dict_of(_list_of(_list_of(_is_count))), default_factory=dict)
+    size_ceilings: dict[str, int] = _saved(_dict_of(_is_count), default_factory=dict)
+
+    # `Regrouping`: how the collator pads each field, and how many batches are held and cut together.
+    paddings: dict[str, float | str] = _saved(_dict_of(_is_a(bool, int, float, str)), default_factory=dict)
+    batches_per_lot: int | None = _saved_or_none(_is_size)
+
+    # `JoinCheck`, for each kind of batch: what the checked ones have shown of themselves, or why none may be joined.
+    checked_traits: dict[str, list[str]] = _saved(_dict_of(_list_of(_is_a(str))), default_factory=dict)
+    refused_kinds: dict[str, str] = _saved(_dict_of(_is_a(str)), default_factory=dict)
+    joins_checked_at: list[int] | None = _saved_or_none(_list_of(_is_count, 2))  # step, samples
+    join_checks: int = _saved(_is_count, default=0)
 
     # `LossCheck`: the name of a `LossMean`, how a step may be cut, and the samples seen at the latest checks.
     loss_mean: str | None = _saved_or_none(lambda value: value in _LOSS_MEANS)
     grouping: str | None = _saved_or_none(lambda value: value in ("whole", "split", "free"))
+    grouping_reason: str | None = _saved_or_none(_is_a(str))  # the evidence for "whole"
     lengths_vary: bool | None = _saved_or_none(_is_a(bool))
     rows_checked_at: int | None = _saved_or_none(_is_count)
     grouping_checked_at: int | None = _saved_or_none(_is_count)
@@ -122,6 +145,8 @@ class RunState:
             saved = _from_format_1(saved)
         if version in (1, 2):
             saved = _from_format_2(saved)
+        if version in (1, 2, 3):
+            saved = _from_format_3(saved)
         checks = {item.name: item.metadata["check"] for item in fields(cls)}
         for name, is_valid in checks.items():
             if name not in saved or not is_valid(saved[name]):
@@ -154,3 +179,12 @@ def _from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
         stock_step = budget.advance(Cursor(), cursor["samples_seen"]).stock_step if saved["resized"] else cursor["step"]
         return saved | {"cursor": cursor | {"stock_step": stock_step}}
     return saved
+
+
+def _from_format_3(saved: dict[str, Any]) -> dict[str, Any]:
+    """Its "whole" may stand for a veto of the set-up, which need not hold any more. The evidence is taken again."""
+    fresh = asdict(RunState(1, 1, 1))
+    migrated = {name: fresh[name] for name in _SINCE_FORMAT_4} | saved
+    if saved.get("grouping") == "whole":
+        migrated |= {"grouping": None, "grouping_checked_at": None}
+    return migrated

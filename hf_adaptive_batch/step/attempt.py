@@ -48,6 +48,10 @@ class Attempt:
         return first
 
     @property
+    def passes_done(self) -> int:
+        return self.plan.passes - self.remaining - 1
+
+    @property
     def measurement(self) -> Measurement | None:
         return self._tester.measurement if self._tester else None
 

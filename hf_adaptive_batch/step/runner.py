@@ -9,7 +9,7 @@ from accelerate.utils.memory import clear_device_cache
 from torch import Tensor
 
 from ..data.collation import MicroBatch
-from ..data.cutting import VarianceSource
+from ..cutting.rules import VarianceSource
 from ..data.feed import Feed
 from ..data.plan import StepPlan
 from ..sizing.policy import BatchPolicy

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 
 from ..data.collation import MicroBatch
-from ..data.cutting import VarianceSource
+from ..cutting.rules import VarianceSource
 from ..data.feed import Feed
 from ..data.plan import StepPlan
 from ..estimators.measurement import Measurement, Refetch

@@ -1,5 +1,5 @@
 """
-Finding the Trainer on the call stack, and getting around its events. No other file inspects the stack.
+Finding the Trainer on the call stack. No other file inspects the stack.
 
 A callback is not handed its Trainer, yet it has to get around the training loop before that fixes its step counts.
 `Trainer.__init__` fires `on_init_end`, so the Trainer is among that event's callers. `Trainer.add_callback` fires no
@@ -8,19 +8,11 @@ event at all: the only thing that it does to a callback is to read `__class__`, 
 """
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator
 from itertools import islice
-from types import FrameType, SimpleNamespace
-from typing import Any
+from types import FrameType
 
-from transformers import Trainer, TrainerControl
-
-from ..utils.patching import patched
-
-Handlers = Mapping[str, Callable[[TrainerControl], None]]
-# For a callback and an event: what to surround the call with, or None to leave it out.
-Surroundings = Callable[[Any, str], AbstractContextManager[Any] | None]
+from transformers import Trainer
 
 
 def _frames() -> Iterator[FrameType]:
@@ -50,29 +42,3 @@ def caller_of_caller() -> tuple[str, str]:
 def adding_trainer() -> Trainer | None:
     nearby = (frame for frame in islice(_frames(), 10) if frame.f_code.co_name == "add_callback")
     return next(filter(None, map(_trainer_of, nearby)), None)
-
-
-def call_each(trainer: Trainer, around: Surroundings, event: str, *args: Any, **kwargs: Any) -> TrainerControl:
-    """The handler's own `call_event`, for one callback at a time. `args` end with the `TrainerControl`."""
-    handler, (*given, control) = trainer.callback_handler, args
-    view = SimpleNamespace(**vars(handler))
-    for callback in handler.callbacks:
-        if (surroundings := around(callback, event)) is not None:
-            view.callbacks = [callback]
-            with surroundings:
-                control = type(handler).call_event(view, event, *given, control, **kwargs)
-    return control
-
-
-@contextmanager
-def listening(trainer: Trainer, before: Handlers, around: Surroundings, after: Handlers) -> Iterator[None]:
-    def call_event(event: str, args: Any, state: Any, control: TrainerControl, **kwargs: Any) -> TrainerControl:
-        if event in before:
-            before[event](control)
-        control = call_each(trainer, around, event, args, state, control, **kwargs)
-        if event in after:
-            after[event](control)
-        return control
-
-    with patched(trainer.callback_handler, call_event=call_event):
-        yield

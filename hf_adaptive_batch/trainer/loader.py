@@ -14,7 +14,7 @@ from transformers.trainer_pt_utils import LengthGroupedSampler
 from transformers.trainer_utils import has_length
 
 from ..data.batches import BatchSamplerFeed
-from ..data.cutting import Batching
+from ..cutting.rules import Batching
 from ..data.feed import Feed
 from ..data.indexed import IndexedFeed
 from ..data.order import EpochBatches

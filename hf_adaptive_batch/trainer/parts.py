@@ -11,7 +11,8 @@ from ..step.recovery import Recovery
 from ..step.runner import StepRunner
 from ..utils.messages import Messages
 from .loader import TrainingData
-from .optimizer_scaling import OptimizerScaling, SchedulerDriver
+from .optimizer_scaling import OptimizerScaling
+from .scheduler import SchedulerDriver
 
 
 class Parts:

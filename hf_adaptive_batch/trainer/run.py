@@ -11,8 +11,8 @@ from transformers import DefaultFlowCallback, Trainer, TrainerControl
 from ..sizing.budget import Cursor, round_up
 from ..sizing.cadence import Cadence
 from ..sizing.options import Options
-from ..sizing.report import StepTimer
 from ..sizing.strategies import strategy_class
+from ..sizing.timer import StepTimer
 from ..step.attempt import main_input_name
 from ..step.engines import engine_of
 from ..step.passes import TrainingPasses
@@ -20,7 +20,7 @@ from ..step.runner import Step
 from ..utils.internals.transformers import around_saving, warn_of_untested_version, with_loop_values
 from ..utils.messages import Messages
 from ..utils.patching import patched
-from .attach import listening
+from .events import listening
 from .loader import LoopLoader, read_training_data
 from .loop_shape import budget_of, loop_counts
 from .optimizer_scaling import kind_of
@@ -122,8 +122,8 @@ class Run:
         return loss
 
     def _train_pass(self, *args: Any) -> Tensor:
-        attempt, batching = self._step.attempt, self._data.batching
-        earlier = attempt.plan.passes - attempt.remaining - 1 if self.state.resized else 0
+        batching = self._data.batching
+        earlier = self._step.attempt.passes_done if self.state.resized else 0
         with self.clock.in_trainer(earlier * batching.device_batch_size * batching.processes):
             return self._stock["training_step"](*args)
 

@@ -15,7 +15,8 @@ from ..sizing.options import Options
 from ..sizing.state import RunState
 from ..utils.messages import Messages
 from ..utils.patching import patched
-from .attach import call_each, caller_of_caller
+from .attach import caller_of_caller
+from .events import call_each
 
 _STEP_EVENTS = ("on_step_begin", "on_substep_end", "on_pre_optimizer_step", "on_optimizer_step", "on_step_end")
 # In any other event, a callback reads the step to label a log or to find a checkpoint.

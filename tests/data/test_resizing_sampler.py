@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.utils.data import DataLoader
 
-from hf_adaptive_batch.data.cutting import Batching
+from hf_adaptive_batch.cutting.rules import Batching
 from hf_adaptive_batch.data.indexed import IndexedFeed
 from hf_adaptive_batch.data.plan import Planner
 from hf_adaptive_batch.sizing.budget import Budget

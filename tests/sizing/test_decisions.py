@@ -5,7 +5,7 @@ from dataclasses import fields
 
 import pytest
 
-from hf_adaptive_batch.data.cutting import Batching, SingleBatchRules, VarianceSource, cut_rules
+from hf_adaptive_batch.cutting.rules import Batching, SingleBatchRules, VarianceSource, cut_rules
 from hf_adaptive_batch.sizing import strategies
 from hf_adaptive_batch.sizing.budget import Budget, Cursor
 from hf_adaptive_batch.sizing.cadence import Cadence
