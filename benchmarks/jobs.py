@@ -1,5 +1,6 @@
 """Ordinary training jobs. Unless they say otherwise: three epochs, AdamW, linear decay and clipping."""
 
+import json
 import sys
 import tempfile
 from collections.abc import Callable
@@ -20,6 +21,8 @@ from transformers import (
     PrinterCallback,
     Trainer,
     TrainingArguments,
+    ViTConfig,
+    ViTForImageClassification,
     set_seed,
 )
 
@@ -114,9 +117,8 @@ def decoder(data: Path) -> Job:
     return Job(_character_model, list(blocks[:split]), list(blocks[split:]), _pad, 8, 2e-3, warmup_share=0.03)
 
 
-@cache
-def fine_tune(data: Path) -> Job:
-    """First trained on blocks from the plays in the text's first 40%, then on single speeches from the others."""
+def _pretrained_character_model(data: Path) -> tuple[Callable[[], nn.Module], bytes]:
+    """A model that was trained on the plays in the text's first 40%, and the other plays."""
     text = _text(data)
     split = len(text) * 4 // 10
     weights = Path("runs", "one_liner", "pretrained.pt")
@@ -133,11 +135,59 @@ def fine_tune(data: Path) -> Job:
         pretrained.load_state_dict(torch.load(weights))
         return pretrained
 
-    speeches = [
-        torch.tensor(list(speech[:LONGEST_SPEECH])) for speech in text[split:].split(b"\n\n") if len(speech) > 1
-    ]
+    return model, text[split:]
+
+
+@cache
+def fine_tune(data: Path) -> Job:
+    """First trained on blocks from some plays, then on single speeches from the others."""
+    model, text = _pretrained_character_model(data)
+    speeches = [torch.tensor(list(speech[:LONGEST_SPEECH])) for speech in text.split(b"\n\n") if len(speech) > 1]
     train = [speech for index, speech in enumerate(speeches) if index % 10]
     return Job(model, train, speeches[::10], _pad, 8, 8e-3, warmup_share=0.03)
+
+
+def _word_problems(data: Path) -> bytes:
+    rows = map(json.loads, (data / "gsm8k" / "train.jsonl").read_text(encoding="utf-8").splitlines())
+    return "\n\n".join(row["question"] for row in rows).encode("ascii", "ignore")
+
+
+@cache
+def decoder_shift(data: Path) -> Job:
+    """One pass in order: two thirds Shakespeare, then one third GSM8K's questions, on which it is also evaluated."""
+    plays, problems = (_blocks(text, CONTEXT) for text in (_text(data), _word_problems(data)))
+    plays = plays[torch.randperm(len(plays), generator=torch.Generator().manual_seed(0))]
+    problems = problems[torch.randperm(len(problems), generator=torch.Generator().manual_seed(0))]
+    train, settings = [*plays[:12_000], *problems[:6_000]], {"train_sampling_strategy": "sequential"}
+    job = replace(decoder(data), train=train, test=list(problems[6_000:7_000]))
+    return replace(job, arguments=settings | {"num_train_epochs": 1})
+
+
+@cache
+def short_fine_tune(data: Path) -> Job:
+    """500 steps that take a model of Shakespeare to GSM8K's questions."""
+    model, _ = _pretrained_character_model(data)
+    blocks = list(_blocks(_word_problems(data), CONTEXT // 2))
+    return Job(model, blocks[:4_000], blocks[-1_500:], _pad, 8, 4e-3, 0.03, arguments={"num_train_epochs": 1})
+
+
+def short_vit(data: Path) -> Job:
+    """500 steps of a one-layer ViT."""
+    shape = {"hidden_size": 32, "intermediate_size": 64, "num_hidden_layers": 1, "num_attention_heads": 2}
+    config = ViTConfig(image_size=32, patch_size=8, num_labels=10, **shape)
+    job = replace(cnn(data), model=lambda: ViTForImageClassification(config), train=Images(0, 8_000))
+    return replace(job, batch_size=16, learning_rate=2e-3, warmup_share=0.03, arguments={"num_train_epochs": 1})
+
+
+def unclipped_sgd(data: Path) -> Job:
+    """A small CNN under plain SGD. At twice this rate, the stock run diverges."""
+
+    def model() -> nn.Module:
+        features = [nn.Conv2d(3, 16, 4, 2, 1), nn.ReLU(), nn.Conv2d(16, 32, 4, 2, 1), nn.ReLU(), nn.MaxPool2d(2)]
+        return ImageClassifier(nn.Sequential(*features, nn.Flatten(), nn.Linear(512, 64), nn.ReLU(), nn.Linear(64, 10)))
+
+    job = replace(cnn(data), model=model, batch_size=16, learning_rate=0.2, rate_power=1)
+    return replace(job, arguments={"optim": "sgd", "max_grad_norm": 0, "num_train_epochs": 1})
 
 
 def cnn_sgd(data: Path) -> Job:
@@ -215,6 +265,10 @@ JOBS = {
     "fine_tune": fine_tune,
     "resnet": resnet,
     "cnn_sgd": cnn_sgd,
+    "decoder_shift": decoder_shift,
+    "unclipped_sgd": unclipped_sgd,
+    "short_vit": short_vit,
+    "short_fine_tune": short_fine_tune,
     "pretrained_resnet": pretrained_resnet,
     "pretrained_minilm": pretrained_minilm,
     "cnn/4": _from_batch(cnn, 8, 1e-3),

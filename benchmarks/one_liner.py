@@ -14,6 +14,7 @@ import math
 import tempfile
 from pathlib import Path
 from statistics import geometric_mean, mean
+from time import process_time
 from typing import Any
 
 from jobs import JOBS, TABLE_JOBS, Job
@@ -29,8 +30,10 @@ _COLUMNS = ("job", "arm", "seeds", "steps", "fewer steps", "batch at mid-run", "
 def run(job: Job, seed: int, callback: AdaptiveBatchCallback | None = None, **overrides: Any) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         trainer = job.trainer(folder, seed, [callback] if callback else [], log_level="error", **overrides)
+        start = process_time()
         trainer.train()
-        return result_of(trainer, callback)
+        seconds = round(process_time() - start, 1)
+        return result_of(trainer, callback) | {"cpu_seconds": seconds}
 
 
 def result_of(trainer: Trainer, callback: AdaptiveBatchCallback | None) -> dict[str, float]:
