@@ -34,10 +34,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         for name in options:
             metadata = OPTIONS[name].metadata
             starter.add_argument(f"--{name}", metavar="VALUE", help=metadata["help"], **metadata["argparse"])
-    plot = commands.add_parser("plot", help="draw the loss, evaluation metric and batch size of Trainer runs")
+    plot = commands.add_parser("plot", help="draw the loss, a metric, the learning rate and the batch size of runs")
     plot.add_argument("runs", nargs="+", type=Path, metavar="RUN", help="output folder, checkpoint or state file")
-    plot.add_argument("--x", choices=("samples", "steps"), default="samples", help="the horizontal axis")
-    plot.add_argument("--metric", help="an evaluation metric; by default the first that is not a loss")
+    plot.add_argument("--x", choices=("samples", "steps", "time"), default="samples", help="the horizontal axis")
+    plot.add_argument("--metric", help="an evaluation metric; by default an accuracy, another score or the loss")
     plot.add_argument("-o", "--output", type=Path, default=Path("adaptive_batch.png"), help="a PNG, SVG or PDF file")
 
     argv = list(sys.argv[1:] if argv is None else argv)
@@ -76,7 +76,8 @@ def _plot(args: argparse.Namespace) -> int:
     from .run_log import PlotError, read_run
 
     try:
-        plot_runs([read_run(path) for path in args.runs], args.x == "steps", args.metric, args.output)
+        runs = [read_run(path) for path in args.runs]
+        plot_runs(runs, args.x == "steps", args.metric, args.output, against_time=args.x == "time")
     except PlotError as error:
         print(f"{_PROGRAM}: {error}", file=sys.stderr)
         return 1

@@ -1,11 +1,12 @@
-"""Loss, evaluation metric and batch size of finished or running runs, from their `trainer_state.json`."""
+"""The curves of finished or running runs, from their `trainer_state.json`."""
 
 import json
 import math
 import pickletools
 import zipfile
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -31,14 +32,37 @@ class RunLog:
     samples: list[float]
     batch_sizes: list[tuple[float, float]]  # (step, size from then on)
     tests: list[dict[str, Any]] = field(default_factory=list)  # also those between the log rows
+    retreats: list[tuple[float, float]] = field(default_factory=list)  # (step, the size that was given up)
 
     def curve(self, key: str) -> list[tuple[float, float, float]]:
         """Points of (step, samples seen, value)."""
-        rows = self.tests if key == "smoothed_noise_scale" and self.tests else self.rows
+        rows = self.tests if key.endswith("_noise_scale") and self.tests else self.rows
         points = [(row["step"], row[key]) for row in rows if _is_number(row.get(key))]
-        if key == "batch_size":
-            points = self.batch_sizes
+        points = {"batch_size": self.batch_sizes, "retreats": self.retreats}.get(key, points)
         return [(step, float(np.interp(step, self.steps, self.samples)), value) for step, value in points]
+
+    @property
+    def noise_scale_key(self) -> str:
+        """A monitored run, whose batch never changes, logs its noise scale under another key than a capped one."""
+        is_constant = len({size for _, size in self.batch_sizes}) == 1
+        is_monitored = is_constant and not self.curve("smoothed_noise_scale")
+        return "grad_noise_scale" if is_monitored else "smoothed_noise_scale"
+
+    def seconds_at(self, steps: Sequence[float]) -> list[float]:
+        """The Trainer's clock starts again at each resume, so the sessions are laid end to end."""
+        rows = [row for row in self.rows if _is_number(row.get("train_runtime"))]
+        if not any("loss" in row for row in rows):
+            raise PlotError(
+                f"{self.name} did not record its time. The Trainer logs it with each loss if you set "
+                '`include_num_input_tokens_seen="all"`'
+            )
+        earlier_sessions = 0.0
+        seconds = {0: 0.0, rows[0]["step"]: rows[0]["train_runtime"]}
+        for before, row in pairwise(rows):
+            if _was_resumed_between(before, row):
+                earlier_sessions += before["train_runtime"]
+            seconds.setdefault(row["step"], earlier_sessions + row["train_runtime"])
+        return np.interp(steps, list(seconds), list(seconds.values())).tolist()
 
     @property
     def metrics(self) -> list[str]:
@@ -48,6 +72,19 @@ class RunLog:
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, (int, float)) and math.isfinite(value)
+
+
+def _was_resumed_between(before: dict[str, Any], row: dict[str, Any]) -> bool:
+    if "train_loss" in before or row["train_runtime"] < before["train_runtime"]:
+        return True
+    # A session's first row may come later on its clock than the last row of the session before. It still gives itself
+    # away, because its throughput counts only the session's own tokens.
+    if not all("train_tokens_per_second" in each for each in (before, row)):
+        return False
+    own_tokens = [each["train_tokens_per_second"] * each["train_runtime"] for each in (before, row)]
+    rounding = _RATE_ROUNDING * sum(each["train_tokens_per_second"] + each["train_runtime"] for each in (before, row))
+    new_tokens = row["num_input_tokens_seen"] - before["num_input_tokens_seen"]
+    return own_tokens[1] + rounding < own_tokens[0] + new_tokens
 
 
 def read_run(path: Path) -> RunLog:
@@ -65,16 +102,17 @@ def read_run(path: Path) -> RunLog:
             size, mean_size = _stock_batch_size(state, file.parent)
             return RunLog(name, rows, [0, last_step], [0, last_step * mean_size], [(0, size), (last_step, size)])
         seen = {0: 0} | {step: float(row["samples_seen"]) for step, row in counted.items()}
-        sizes = [(step, float(row["batch_size"])) for step, row in counted.items()]
-        tests = []
+        sizes = [(row["step"], float(row["batch_size"])) for row in rows if "batch_size" in row]
+        tests, retreats = [], []
         if saved:
             seen |= {step: samples for step, samples, _ in saved["resizes"]}
             seen[saved["cursor"]["step"]] = saved["cursor"]["samples_seen"] + saved.get("uncounted_samples", 0)
             tests = [test for test in saved["history"] if _is_number(test["step"])]
+            retreats = [(int(each["step"]), float(each["batch_size"])) for each in saved.get("retreats", ())]
             changes = {0: saved["first_batch_size"]} | {step: size for step, _, size in saved["resizes"]}
             sizes = [(step, size) for step, size in changes.items() if step < last_step]
             sizes.append((last_step, sizes[-1][1]))
-        return RunLog(name, rows, sorted(seen), [seen[step] for step in sorted(seen)], sizes, tests)
+        return RunLog(name, rows, sorted(seen), [seen[step] for step in sorted(seen)], sizes, tests, retreats)
     except OSError as error:
         raise PlotError(f"cannot read {file}: {error.strerror}") from error
     except json.JSONDecodeError as error:

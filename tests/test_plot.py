@@ -1,4 +1,5 @@
 import json
+import re
 from itertools import accumulate
 from pathlib import Path
 
@@ -6,7 +7,9 @@ import pytest
 import toys
 from harness import growing, train
 
+from hf_adaptive_batch import AdaptiveBatchCallback
 from hf_adaptive_batch.cli import main
+from hf_adaptive_batch.plot import panels_of
 from hf_adaptive_batch.run_log import read_run
 
 
@@ -111,3 +114,57 @@ def test_the_noise_scale_of_every_test_is_read_even_between_the_logs():
     train(callback, logging_steps=500).save_state()
     expected = [(test["step"], test["samples_seen"], test["smoothed_noise_scale"]) for test in callback.history]
     assert read_run(Path("out")).curve("smoothed_noise_scale") == expected != []
+
+
+def panels(*folders, x="samples", metric=None):
+    return {panel.label: panel for panel in panels_of([read_run(Path(folder)) for folder in folders], x, metric)}
+
+
+def write_state(rows):
+    Path("trainer_state.json").write_text(json.dumps({"train_batch_size": 4, "log_history": rows}))
+
+
+def test_a_monitored_run_shows_its_noise_scale_and_its_rate():
+    callback = AdaptiveBatchCallback(monitor_only=True, test_every=2)
+    trainer = saved_run(callback, "run", per_device_train_batch_size=8)
+    drawn = panels("run", x="steps")
+    expected = [(test["step"], test["grad_noise_scale"]) for test in callback.history if "grad_noise_scale" in test]
+    assert drawn["batch size"].noise_scales["run"] == expected != []
+    assert drawn["learning rate"].lines["run"] == [(row["step"], row["learning_rate"]) for row in trainer.rows]
+
+
+@pytest.mark.parametrize(
+    ("logged", "drawn"),
+    [
+        ("loss entropy num_tokens mean_token_accuracy", "mean_token_accuracy"),
+        ("entropy loss", "loss"),
+        ("loss f1", "f1"),
+        ("loss f1 accuracy", "accuracy"),
+        ("entropy", "entropy"),
+    ],
+)
+def test_the_most_telling_metric_is_drawn_unless_one_is_named(logged, drawn):
+    write_state([{"step": 1} | {f"eval_{key}": 0.5 for key in logged.split()}])
+    assert list(panels("."))[1] == f"eval_{drawn}"
+    assert list(panels(".", metric=logged.split()[0]))[1] == f"eval_{logged.split()[0]}"
+
+
+def test_a_run_that_recorded_its_time_is_drawn_against_it_and_another_says_how_to(capsys):
+    trainer = saved_run(growing(), "timed", include_num_input_tokens_seen="all")
+    places = [x for x, _ in panels("timed", x="time")["learning rate"].lines["timed"]]
+    assert places == [row["train_runtime"] for row in trainer.rows] != []
+    assert main(["plot", "timed", "--x", "time"]) == 0
+    saved_run(None, "untimed")
+    assert main(["plot", "timed", "untimed", "--x", "time"]) == 1
+    assert re.search("untimed did not record.*include_num_input_tokens_seen", capsys.readouterr().err)
+
+
+def test_the_time_goes_on_across_resumes():
+    rows = []
+    for session in ([30, 60], [20], [25, 50]):  # the last one's clock never reads less than the one before
+        for logs, seconds in enumerate(session, 1):
+            step = 10 * len(rows) + 10
+            rows.append({"step": step, "loss": 1, "train_runtime": seconds, "num_input_tokens_seen": 100 * step})
+            rows[-1]["train_tokens_per_second"] = round(1000 * logs / seconds, 3)
+    write_state(rows)
+    assert read_run(Path()).seconds_at([10, 20, 30, 40, 50]) == [30, 60, 80, 105, 130]
