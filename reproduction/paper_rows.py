@@ -9,6 +9,7 @@ from pathlib import Path
 class Table:
     title: str
     config: str
+    paper_gpu: str | None  # on which the paper measured its hours
     overrides: dict = field(default_factory=dict)
     # Rows keep the paper's names. Their batches are divided by this, and η is multiplied by its root.
     scale: int = 1
@@ -36,11 +37,13 @@ _TWIN |= {"per_device_train_batch_size": 32, "eval_strategy": "steps", "eval_ste
 ORDINARY_RUN = {"learning_rate": 3e-3, "min_learning_rate": 3e-4, "adaptive_max_samples": 250_000}
 
 TABLES = {
-    "logistic_regression": Table("Logistic regression on MNIST", "logistic_regression_mnist.yaml"),
-    "cnn_mnist": Table("CNN on MNIST", "cnn_mnist.yaml"),
-    "cnn_cifar10": Table("CNN on CIFAR-10", "cnn_cifar10.yaml"),
-    "resnet18": Table("ResNet-18 on CIFAR-10", "resnet18_cifar10_{optimizer}.yaml"),
-    "resnet18_reduced": Table("Scaled twin of ResNet-18 on CIFAR-10", "resnet18_cifar10_{optimizer}.yaml", _TWIN, 10),
+    "logistic_regression": Table("Logistic regression on MNIST", "logistic_regression_mnist.yaml", "RTX 2080 Ti"),
+    "cnn_mnist": Table("CNN on MNIST", "cnn_mnist.yaml", "RTX 2080 Ti"),
+    "cnn_cifar10": Table("CNN on CIFAR-10", "cnn_cifar10.yaml", "A100"),
+    "resnet18": Table("ResNet-18 on CIFAR-10", "resnet18_cifar10_{optimizer}.yaml", "L40S"),
+    "resnet18_reduced": Table(
+        "Scaled twin of ResNet-18 on CIFAR-10", "resnet18_cifar10_{optimizer}.yaml", None, _TWIN, 10
+    ),
 }
 
 
@@ -53,7 +56,3 @@ def rows_of(table: str) -> list[Row]:
     with Path(__file__).with_name("paper_tables.csv").open(encoding="utf-8") as file:
         lines = [line for line in csv.DictReader(file) if line["table"] == table]
     return [Row(line["optimizer"], line["rule"], float(line["value"]), line) for line in lines]
-
-
-def result_path(results: Path, table: str, row: Row, seed: int | str) -> Path:
-    return results / table / f"{row.name}-seed{seed}.json"

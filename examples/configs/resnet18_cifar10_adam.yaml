@@ -15,7 +15,9 @@ decay_end_share: 0.9  # 9M samples
 per_device_train_batch_size: 8  # the first batch: use 8 / N on N processes
 adaptive_eta: 0.1
 adaptive_test_every: 1
-adaptive_estimator: func  # with BatchNorm, the paper's statistic is func's
+# The run may warn that "a batch's gradient is not the sum of its samples' own" and that "func measures each sample
+# alone". That is expected: BatchNorm ties a batch's samples together, and the paper measures each alone all the same.
+adaptive_estimator: func
 adaptive_max_batch_size: 50000
 adaptive_max_micro_batch_size: 128
 adaptive_max_samples: 10M
