@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from copy import deepcopy
+from copy import copy
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from accelerate.utils import send_to_device
+from torch import Tensor
 from torch.overrides import BaseTorchFunctionMode
 
 from ..data.collation import MicroBatch
@@ -14,18 +15,17 @@ from ..estimators.modes import LEVELS, steady_mode
 from ..sizing.state import RunState
 from ..utils.errors import failure_of
 from ..utils.internals import trl
-from ..utils.internals.torch import is_compiled, own_buffers
+from ..utils.internals.torch import is_compiled
 from ..utils.internals.transformers import overrides_prepare_inputs, prepare_inputs
 from ..utils.patching import patched
 from ..utils.rng import RandomState, forked_rng
 from ..utils.rows import as_plain
 from .engines import Engine
 from .overrides import refusing_buffered_samples
+from .snapshot import restoring_attributes
 from .weights import LossMean
 
 _METRIC_COLLECTIVES = ("gather", "gather_for_metrics", "reduce")
-# Larger integer buffers are masks or quantised weights, which no forward pass changes.
-_LARGEST_COUNTER = 2**16
 
 
 class TrainerObjective:
@@ -45,7 +45,9 @@ class TrainerObjective:
         self._outside_parameters = [p for group in groups for p in group["params"] if p not in inside]
 
     def loss(self, inputs: Any, num_items: Tensor | None) -> Tensor:
-        trainer, inputs = self._trainer, as_plain(inputs)
+        trainer = self._trainer
+        # As the Trainer's loader would. `_prepare_inputs` moves only tensors, and no field that has its own `to`.
+        inputs = as_plain(send_to_device(copy(inputs), trainer.args.device))
         check = refusing_buffered_samples(trainer, inputs) if overrides_prepare_inputs(trainer) else _unchanged
         inputs = check(prepare_inputs(trainer, inputs))
         with trainer.compute_loss_context_manager():
@@ -90,17 +92,15 @@ class TrainerObjective:
 
     @contextmanager
     def isolated(self, compiler_stance: Any = "force_eager") -> Iterator[None]:
+        """Passes within it leave no trace in the Trainer, the model or the random state."""
         trainer = self._trainer
-        # Subclasses keep counters and running metrics up to date from inside `compute_loss`.
-        counters = {name: value for name, value in vars(trainer).items() if type(value) in (int, float)}
-        counters |= deepcopy(trl.running_metrics(trainer))
+        runs_compiled = compiler_stance == "default" and self.is_compiled
         with ExitStack() as stack:
             stack.enter_context(forked_rng(self.devices))
-            stack.enter_context(_buffer_copies(self.model))
+            stack.enter_context(restoring_attributes(trainer, self._engine.is_sharded, sees_writes=not runs_compiled))
             for parameter in self._outside_parameters:
                 stack.enter_context(patched(parameter, grad=None))
-            stack.enter_context(patched(trainer, **counters, log=lambda *args, **kwargs: None))
-            stack.enter_context(patched(trainer.state, num_input_tokens_seen=trainer.state.num_input_tokens_seen))
+            stack.enter_context(patched(trainer, log=lambda *args, **kwargs: None))
             # Processes make different numbers of these passes, so a collective for a metric would hang.
             stack.enter_context(patched(trainer.accelerator, **dict.fromkeys(_METRIC_COLLECTIVES, _unchanged)))
             stack.enter_context(trl.activation_offloading(trainer))
@@ -110,23 +110,3 @@ class TrainerObjective:
 
 def _unchanged(value: Any, *args: Any, **kwargs: Any) -> Any:
     return value
-
-
-@contextmanager
-def _buffer_copies(model: nn.Module) -> Iterator[None]:
-    """Let forward passes update copies of the buffers, and of the numbers that modules keep beside them."""
-    saved = [
-        (module, dict(own_buffers(module)), {key: value for key, value in vars(module).items() if type(value) is int})
-        for module in model.modules()
-        if own_buffers(module)
-    ]
-    try:
-        for module, buffers, _ in saved:
-            for name, buffer in buffers.items():
-                if buffer is not None and (buffer.is_floating_point() or buffer.numel() <= _LARGEST_COUNTER):
-                    own_buffers(module)[name] = buffer.clone()
-        yield
-    finally:
-        for module, buffers, numbers in saved:
-            own_buffers(module).update(buffers)
-            vars(module).update(numbers)

@@ -8,6 +8,8 @@ import torch
 import transformers
 from harness import make_trainer
 
+from hf_adaptive_batch.utils.internals.torch import MODULE_STATE_DICT_HOOKS, MODULE_TABLES
+
 
 def assert_there(owner, names, file):
     missing = [name for name in names if not hasattr(owner, name)]
@@ -16,7 +18,8 @@ def assert_there(owner, names, file):
 
 def test_torch():
     assert_there(resolve_name("torch.overrides"), ["_get_current_function_mode_stack"], "torch")
-    assert_there(torch.nn.Module(), ["_buffers", "_compiled_call_impl"], "torch")
+    assert_there(torch.nn.Module(), [*MODULE_TABLES, *MODULE_STATE_DICT_HOOKS, "_compiled_call_impl"], "torch")
+    assert_there(torch._C, ["DisableTorchFunction", "_DisableFuncTorch", "_has_storage"], "torch")
     assert_there(torch.compile(torch.nn.Identity(), backend="eager"), ["_orig_mod"], "torch")
     assert_there(torch.compile(lambda x: x, backend="eager"), ["_torchdynamo_orig_callable"], "torch")
     assert_there(
@@ -38,12 +41,8 @@ def test_transformers():
     assert_there(model.h[0], ["_gradient_checkpointing_func"], "transformers")
 
 
-def test_trl_and_sentence_transformers():
-    for module, owner, names in (
-        ("trl", "SFTTrainer", ["_metrics", "maybe_activation_offload_context"]),
-        ("sentence_transformers", "SentenceTransformerTrainer", ["accum_loss_components"]),
-    ):
-        constructors = [cls.__init__ for cls in getattr(pytest.importorskip(module), owner).__mro__]
-        functions = [inspect.unwrap(init) for init in constructors if inspect.isfunction(init)]
-        assigned = {name for function in functions for name in function.__code__.co_names}
-        assert set(names) <= assigned, "update hf_adaptive_batch/utils/internals/trl.py"
+def test_trl():
+    constructors = [cls.__init__ for cls in pytest.importorskip("trl").SFTTrainer.__mro__]
+    functions = [inspect.unwrap(init) for init in constructors if inspect.isfunction(init)]
+    assigned = {name for function in functions for name in function.__code__.co_names}
+    assert "maybe_activation_offload_context" in assigned, "update hf_adaptive_batch/utils/internals/trl.py"

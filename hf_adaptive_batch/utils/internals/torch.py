@@ -1,15 +1,45 @@
 """What is used of torch without being public."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm as BatchNorm
 from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import TreeSpec, tree_flatten, tree_leaves, tree_map_only, tree_unflatten
 from torch.utils.data._utils.pin_memory import pin_memory
+
+# Attributes of every module.
+MODULE_PARAMETERS = "_parameters"
+MODULE_TABLES = ("_modules", "_buffers", MODULE_PARAMETERS)
+# FSDP2 adds such hooks in its first forward pass, and only then.
+MODULE_STATE_DICT_HOOKS = (
+    "_state_dict_hooks",
+    "_state_dict_pre_hooks",
+    "_load_state_dict_pre_hooks",
+    "_load_state_dict_post_hooks",
+)
+
+
+@contextmanager
+def unobserved() -> Iterator[None]:
+    """For bookkeeping on plain tensors, which neither a function mode nor a transform such as `vmap` should see."""
+    with torch._C.DisableTorchFunction(), torch._C._DisableFuncTorch():
+        yield
+
+
+def storage_key(tensor: Tensor) -> int | None:
+    """Equal for tensors that share their memory. None for one that has no plain memory, such as a sparse one."""
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    is_wrapper = type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__
+    if is_wrapper or tensor.layout != torch.strided or tensor.is_nested or not torch._C._has_storage(tensor):
+        return None
+    return tensor.untyped_storage()._cdata
 
 
 def is_active(mode: TorchFunctionMode) -> bool:
