@@ -116,8 +116,13 @@ class AdaptiveBatchCallback(TrainerCallback, ExportableState):
 
     @property
     def history(self) -> list[dict[str, Any]]:
-        """One record per test: `step`, `samples_seen`, `batch_size`, `next_batch_size` and the logged statistics."""
-        return [dict(record) for record in self._state.history] if self._state else []
+        """
+        One record per test: `step`, `samples_seen`, `batch_size`, `next_batch_size` and the logged statistics.
+
+        Where the batch came down, the record's `retreat` is `"loss_jump"` or `"noise_scale"`. A retreat between two
+        tests has a record of its own, which repeats the statistics of the latest test.
+        """
+        return self._state.history_with_retreats() if self._state else []
 
     def attach(self, trainer: Trainer) -> None:
         """Join `trainer`, before `train()`. `callbacks=[...]` and `trainer.add_callback(...)` do this by themselves."""

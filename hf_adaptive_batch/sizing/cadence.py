@@ -7,6 +7,8 @@ from .budget import Budget, round_up
 
 # Tests that choose their own steps are this many apart for each step's worth of work that one adds.
 STEPS_PER_TEST = 25
+# A test that finds the noise scale far below the batch is followed up after this many.
+STEPS_PER_FOLLOW_UP = 8
 # Later in a run they come more rarely: at least this many while the samples seen double.
 _TESTS_PER_DOUBLING = 16
 

@@ -1,12 +1,15 @@
 """Algorithm 1 of the paper: from a test's statistics to the next batch size."""
 
 import math
+from itertools import pairwise
 
 from ..utils.messages import Messages
 from .budget import round_up
+from .loss_watch import Jump
 from .report import Report
+from .retreats import STEPS_OF_BLAME, Cause, Retreat
 from .rules import Statistics, next_batch_size
-from .strategies import Multiples, Strategy
+from .strategies import Fall, Multiples, Strategy
 
 
 class BatchPolicy:
@@ -38,11 +41,66 @@ class BatchPolicy:
         # JSON has no infinity, so a test that no size can pass asks for the cap.
         required = math.ceil(threshold) if threshold < 2**63 else self.strategy.highest_cap.size
         self._record(statistics, required)
+        if state.retreats and state.retreats[-1].step == state.cursor.step:
+            return  # the loss has just jumped, and this test is from before the retreat
+        if fall := self.strategy.fallen_cap():
+            self._come_down(fall, multiples.of_size)
+            return
         cap = self.strategy.cap_after_test(state.history)
         wanted = round_up(required, multiples.of_size) if required > state.batch_size else required
         size = next_batch_size(state.batch_size, wanted, self.strategy.room_under(cap, multiples) or state.batch_size)
         state.history[-1]["next_batch_size"] = size
-        self._resize(size, f"held by {cap.name}" if size < required else "as the test asks")
+        self._resize(size, self.report.reason_for_growth(cap.bound if size < required else None))
+
+    def after_loss(self, loss: float, rate: float) -> None:
+        """Take in a step's loss, which is the same on all processes, and its scheduler's rate."""
+        state = self._state
+        if self._options.pinning.summed_loss_grows and state.loss_mean == "SUM":
+            loss /= state.growth_at(state.last_step_size)
+        jump = state.loss_watch.add(loss, rate)
+        if jump is None or state.batch_size <= state.first_batch_size:
+            return
+        if self.strategy.may_retreat:
+            self._turn_back(jump)
+        elif jump.is_blow_up:
+            self.report.blow_up(jump)
+
+    def _turn_back(self, jump: Jump) -> None:
+        state = self._state
+        was_unstable = jump.keeps_rising or self._follows_growth(state.cursor.step - len(jump.losses))
+        retreat = self._retreat(state.first_batch_size, Cause.LOSS_JUMP, state.samples_seen, was_unstable)
+        self.report.loss_jump(retreat, jump)
+
+    def _come_down(self, fall: Fall, multiple: int) -> None:
+        state, first_test = self._state, fall.tests[0]
+        size = max(fall.size - fall.size % multiple, state.first_batch_size)
+        # A noise scale that falls whenever the batch reaches some size falls because of that size.
+        has_fallen_before = any(retreat.cause == Cause.NOISE_SCALE for retreat in state.retreats)
+        was_unstable = has_fallen_before or self._follows_growth(first_test["step"])
+        evidence_from = first_test["samples_seen"] - first_test["batch_size"]
+        retreat = self._retreat(size, Cause.NOISE_SCALE, evidence_from, was_unstable)
+        state.history[-1]["next_batch_size"] = size
+        self.report.fall(retreat, fall)
+
+    def _follows_growth(self, step: int) -> bool:
+        sizes = [[0, 0, self._state.first_batch_size], *self._state.resizes]
+        return any(at > step - STEPS_OF_BLAME and size > before for (*_, before), (at, _, size) in pairwise(sizes))
+
+    def _retreat(self, size: int, cause: Cause, evidence_from: int, was_unstable: bool) -> Retreat:
+        state = self._state
+        retreat = Retreat(
+            step=state.cursor.step,
+            samples_seen=state.samples_seen,
+            batch_size=state.batch_size,
+            next_batch_size=size,
+            cause=cause.value,
+            evidence_from=evidence_from,
+            rate=state.loss_watch.rate,
+            was_unstable=was_unstable,
+        )
+        state.retreats.append(retreat)
+        self._set_size(size)
+        return retreat
 
     def _record(self, statistics: Statistics, required: int) -> None:
         state, figures = self._state, statistics.log_row() | {"required_batch_size": required}
@@ -53,7 +111,7 @@ class BatchPolicy:
 
     def take_unlogged(self) -> dict[str, float]:
         figures, self._state.unlogged = self._state.unlogged, {}
-        return figures
+        return figures | ({"batch_retreats": len(self._state.retreats)} if self._state.retreats else {})
 
     def follow_schedule(self, multiple: int) -> None:
         if (size := self.strategy.scheduled_size()) is not None:
@@ -92,7 +150,13 @@ class BatchPolicy:
         if size == before:
             return
         goes_on = self.strategy.budget.steps_left(state.cursor, before, state.resized) > 0
-        state.batch_size, state.resized = size, True
-        state.resizes.append([state.cursor.step, state.samples_seen, size])
+        self._set_size(size)
         if goes_on:
             self.report.resize(before, reason)
+
+    def _set_size(self, size: int) -> None:
+        state = self._state
+        if size < state.batch_size:
+            state.loss_watch.start_afresh()  # a smaller batch has a noisier loss
+        state.batch_size, state.resized = size, True
+        state.resizes.append([state.cursor.step, state.samples_seen, size])

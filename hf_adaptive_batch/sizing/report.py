@@ -5,8 +5,10 @@ from itertools import groupby
 from statistics import median_high
 
 from ..utils.messages import Messages
+from .loss_watch import NOT_FINITE, Jump
+from .retreats import Retreat
 from .rules import monitored_noise_scale
-from .strategies import FEWEST_STEPS, Multiples, Strategy
+from .strategies import FEWEST_STEPS, Bound, Fall, Multiples, Strategy
 
 
 class Report:
@@ -50,16 +52,16 @@ class Report:
         """Why the run will not do what its options ask for."""
         strategy, size, steps = self._strategy, self._state.batch_size, self._budget.stock_steps
         cap, test_every = strategy.highest_cap, f"`test_every`={max(steps // 20, 1)}"
-        if strategy.may_resize and strategy.ceiling.name == "the optimizer":
+        if strategy.may_resize and strategy.ceiling.bound is Bound.OPTIMIZER:
             return f"the batch will not grow: {self._own_clock}. Use an optimizer whose rate a scheduler sets."
         if self._options.rule is None or self._state.resized:
             return None
         if strategy.may_resize and not strategy.room_under(cap, multiples):
             reason = f"a run of {steps:,} steps is too short. To grow anyway, set `max_batch_size`={4 * size}, "
             reason += f"`noise_cap`=2 and {test_every}"
-            if cap.name == "`max_batch_size`":
+            if cap.bound is Bound.MAX_BATCH_SIZE:
                 reason = "the first batch is at the cap. Raise `max_batch_size`"
-            elif cap.name == "the size of the data set":
+            elif cap.bound is Bound.DATA_SET:
                 reason = "the first batch is most of the data set. Start from a smaller one"
             elif self._budget.is_in_steps:
                 reason = (
@@ -82,6 +84,51 @@ class Report:
             for start in range(0, steps, stride)
         )
         return samples / (first * steps)
+
+    def reason_for_growth(self, bound: Bound | None) -> str:
+        """`bound` is what kept the batch below the size that the test asks for."""
+        if bound is None:
+            return "as the test asks"
+        if (noise_scale := self._state.history[-1].get("smoothed_noise_scale")) is None:
+            return f"limited by {bound.value}"
+        noise = f"the gradient's noise scale is about {noise_scale:,.0f}"
+        return noise if bound is Bound.NOISE_SCALE else f"{noise}; limited by {bound.value}"
+
+    def loss_jump(self, retreat: Retreat, jump: Jump) -> None:
+        self._retreat(retreat, f"the loss {_describe_jump(jump)}")
+
+    def fall(self, retreat: Retreat, fall: Fall) -> None:
+        cause = (
+            f"{len(fall.tests)} tests in a row found that the noise scale has fallen to about {fall.noise_scale:,.0f}"
+        )
+        self._retreat(retreat, cause)
+
+    def _retreat(self, retreat: Retreat, cause: str) -> None:
+        outlook = "It grows again when new tests call for it."
+        if retreat.was_unstable:
+            outlook = (
+                f"A batch of {retreat.batch_size:,} may be unstable, so it grows to half of that at most until your "
+                "scheduler lowers the rate."
+            )
+        with_rate = ", and the learning rate with it" if self._strategy.scaling.power else ""
+        self._messages.warn(
+            f"after step {retreat.step:,}, the batch goes back from {retreat.batch_size:,} to "
+            f"{retreat.next_batch_size:,}{with_rate}, because {cause}. {outlook}"
+        )
+
+    def blow_up(self, jump: Jump) -> None:
+        """For a run whose sizes are the user's choice."""
+        options, size = self._options, self._state.batch_size
+        remedy = f"set `max_batch_size={max(size // 2, self._state.first_batch_size)}`"
+        if self._strategy.scaling.power:
+            remedy += ' or `lr_scaling="none"`'
+        default = "`eta=0.1` in place of the `schedule`" if options.schedule else "`noise_cap=True`"
+        self._messages.warn(
+            f"by step {self._state.cursor.step:,}, at a batch size of {size:,}, the loss {_describe_jump(jump)}. Your "
+            f"options fix the sizes, so the batch stays. Unless the data has changed here, resume from an earlier "
+            f"checkpoint and {remedy}. With {default}, the batch goes back by itself.",
+            topic="blow-up",
+        )
 
     def resize(self, before: int, reason: str) -> None:
         state, size, scaling = self._state, self._state.batch_size, self._strategy.scaling
@@ -143,3 +190,9 @@ class Report:
             f"per_device_train_batch_size={device_batch}, gradient_accumulation_steps={accumulation}, "
             f"learning_rate={rate:.2g}."
         )
+
+
+def _describe_jump(jump: Jump) -> str:
+    if jump.losses[-1] >= NOT_FINITE:
+        return "is no longer finite"
+    return f"has jumped from about {jump.usual:.3g} to {jump.losses[-1]:.3g}"

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass
 from typing import Any, ClassVar
 
+Tests = Sequence[Mapping[str, Any]]
+
 _DECAY = 0.95
 _LONGEST_MEMORY = 400  # tests; older ones weigh under 1e-8
 # A test weighs (samples seen then ÷ samples seen now) to this power, so half the weight lies in about the last quarter.
@@ -113,7 +115,7 @@ def next_batch_size(batch_size: int, threshold: float, cap: int) -> int:
     return min(cap, max(batch_size, math.ceil(min(threshold, cap))))
 
 
-def monitored_noise_scale(tests: Sequence[Mapping[str, Any]]) -> float | None:
+def monitored_noise_scale(tests: Tests) -> float | None:
     """
     φ = tr(Σ) / ‖∇F‖² (McCandlish et al., arXiv:1812.06162) at a constant batch; None while the noise hides ∇F.
 
@@ -127,18 +129,23 @@ def monitored_noise_scale(tests: Sequence[Mapping[str, Any]]) -> float | None:
     return noise / signal if signal > 0 else None
 
 
-def noise_scale_lower_bound(tests: Sequence[Mapping[str, Any]]) -> float | None:
+def inverse_noise_scale(test: Mapping[str, Any]) -> float:
+    """One test's estimate of 1/φ, which may be negative."""
+    return min(test["grad_norm_sq"] / test["grad_variance"], 1e9) - 1 / test["batch_size"]
+
+
+def noise_scale_lower_bound(tests: Tests, origin: int = 0) -> float | None:
     """
     A low estimate of φ for a batch that grows: the mean of 1/φ = ‖g‖²/Var − 1/b over recent tests, plus 1.5 standard
     errors. Averaging that ratio keeps one large gradient from deciding. The error keeps a few lucky tests from setting
-    a size that can never shrink again.
+    a size that is too large. Samples count from `origin`, which lies before all of the tests.
     """
     usable = [test for test in tests[-_LONGEST_MEMORY:] if test["grad_variance"] > 0]
     if not usable:
         return None
     latest = usable[-1]
-    weights = [(test["samples_seen"] / latest["samples_seen"]) ** _RECENCY for test in usable]
-    inverses = [min(test["grad_norm_sq"] / test["grad_variance"], 1e9) - 1 / test["batch_size"] for test in usable]
+    weights = [((test["samples_seen"] - origin) / (latest["samples_seen"] - origin)) ** _RECENCY for test in usable]
+    inverses = [inverse_noise_scale(test) for test in usable]
     total = sum(weights)
     mean = sum(weight * inverse for weight, inverse in zip(weights, inverses, strict=True)) / total
     squares = sum((weight * (inverse - mean)) ** 2 for weight, inverse in zip(weights, inverses, strict=True))

@@ -7,9 +7,6 @@ Family = Literal["adam", "sgd", "adagrad", "unknown"]
 
 # Where nothing holds the batch near the noise scale, `"auto"` raises the rate by no more than this.
 _CAREFUL_GAIN = 4.0
-# Near the noise scale, the signal in Adam's second moment shortens its steps. Under the default cap, that takes about a
-# fifth of the rate, which growth to this power makes up for.
-_BOOST_POWER, _MOST_BOOST = 0.1, 1.2
 # Below these, Adam would average over too few steps to be stable.
 _LOWEST_BETAS = (0.7, 0.9)
 
@@ -26,7 +23,7 @@ class Scaling:
     max_gain: float = float("inf")
     carries_adam: bool = False
     note: str = ""
-    is_boosted: bool = False
+    allows_for_lag: bool = False  # of Adam's second moment
 
     @classmethod
     def choose(cls, lr_scaling: str, follows_noise_scale: bool, optimizer: OptimizerKind) -> "Scaling":
@@ -34,7 +31,7 @@ class Scaling:
             return cls({"none": 0, "sqrt": 0.5, "linear": 1}[lr_scaling])
         max_gain = float("inf") if follows_noise_scale else _CAREFUL_GAIN
         return {
-            "adam": cls(0.5, max_gain, carries_adam=True, note=", with Adam's betas kept constant in samples"),
+            "adam": cls(0.5, max_gain, carries_adam=True, note=", as Adam wants"),
             "sgd": cls(1, max_gain, note=", as SGD wants"),
             # AdaGrad's theory has a constant step size, and its accumulator already adapts to a smaller noise.
             "adagrad": cls(0, note=", as AdaGrad wants"),
@@ -46,9 +43,13 @@ class Scaling:
         """The noise scale is proportional to batch ÷ rate. Where the rate falls behind, growth would feed itself."""
         return self.power > 0 and self.max_gain == float("inf")
 
-    def gain(self, growth: float) -> float:
-        boost = min(growth**_BOOST_POWER, _MOST_BOOST) if self.is_boosted else 1
-        return min(growth**self.power * boost, self.max_gain)
+    def gain(self, growth: float, held_noise: float = 0.0) -> float:
+        """
+        The factor on the rate. Adam's √growth is right once the noise in its second moment has fallen to 1 ÷ growth of
+        the first batch's. While that moment still holds more, the updates are too small, and the factor makes up for it.
+        """
+        gain = min(growth**self.power, self.max_gain)
+        return max(gain, growth * held_noise**0.5) if self.allows_for_lag else gain
 
     def betas(self, betas: tuple[float, float], growth: float) -> tuple[float, float]:
         """The same memory in samples (Malladi et al., arXiv:2205.10287), and never a longer one than the user's."""
@@ -57,12 +58,13 @@ class Scaling:
         )
         return first, second
 
-    def weight_decay(self, decay: float, growth: float) -> float:
+    def weight_decay(self, decay: float, growth: float, gain: float) -> float:
         """Decoupled decay then shrinks the weights as much per sample (Bergsma et al., *Power Lines*)."""
-        return decay * growth / self.gain(growth)
+        return decay * growth / gain
 
     def __str__(self) -> str:
-        rule = {0: "not scaled", 0.5: "× √growth", 1: "× growth"}[self.power]
+        if not self.power:
+            return f"The learning rate is not scaled{self.note}."
+        rule = "× √growth" if self.power < 1 else "× growth"
         bound = f", at most ×{self.max_gain:g}" if self.max_gain < float("inf") else ""
-        bound += f" and up to ×{_MOST_BOOST:g} more" if self.is_boosted else ""
-        return f"learning rate {rule}{bound}{self.note}"
+        return f"The learning rate follows the batch: {rule}{bound}{self.note}."

@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from .budget import Budget, Cursor
+from .loss_watch import LossWatch
+from .retreats import Cause, Retreat
 
 FORMAT_VERSION = 4
 Check = Callable[[Any], bool]
@@ -17,6 +20,7 @@ _SINCE_FORMAT_2 = (
 _SINCE_FORMAT_4 = (
     *("grouping_reason", "paddings", "batches_per_lot", "fitting_sizes", "measured_sizes", "size_ceilings"),
     *("checked_traits", "refused_kinds", "joins_checked_at", "join_checks"),
+    *("retreats", "loss_watch", "unjudged_losses", "adam_noise", "largest_gain", "options"),
 )
 
 
@@ -49,6 +53,34 @@ def _dict_of(check: Check) -> Check:
     return lambda value: isinstance(value, dict) and all(map(check, value.values()))
 
 
+def _record_of(**checks: Check) -> Check:
+    return lambda value: (
+        isinstance(value, dict) and set(value) == set(checks) and all(checks[name](value[name]) for name in checks)
+    )
+
+
+_is_number = _is_a(int, float)
+_is_retreat = _record_of(
+    step=_is_count,
+    samples_seen=_is_count,
+    batch_size=_is_size,
+    next_batch_size=_is_size,
+    cause=lambda value: value in list(Cause),
+    evidence_from=_is_count,
+    rate=_is_number,
+    was_unstable=_is_a(bool),
+)
+_is_loss_watch = _record_of(
+    steps=_is_count,
+    mean=_is_number,
+    variance=_is_number,
+    ceiling=_is_a(int, float, type(None)),
+    first_loss=_is_a(int, float, type(None)),
+    rate=_is_number,
+    high_losses=_list_of(_is_number),
+)
+
+
 def _saved(check: Check, **default: Any) -> Any:
     return field(metadata={"check": check}, **default)
 
@@ -74,9 +106,15 @@ class RunState:
     history: list[dict[str, Any]] = _saved(_list_of(_is_figures), default_factory=list)  # one record per test
     resizes: list[list[int]] = _saved(_list_of(_list_of(_is_count, 3)), default_factory=list)  # step, samples, size
     unlogged: dict[str, float] = _saved(_is_figures, default_factory=dict)  # the latest test's, until the next log
-    lacks_memory_to_grow: bool = _saved(_is_a(bool), default=False)
+    lacks_memory_to_grow: bool = _saved(_is_a(bool), default=False)  # found out anew after a resume
+    retreats: list[Retreat] = _saved(_list_of(_is_retreat), default_factory=list)
+    loss_watch: LossWatch = _saved(_is_loss_watch, default_factory=LossWatch)
+
+    # `StepLosses`: the pairs of a loss and a scheduler's rate that the policy has yet to see.
+    unjudged_losses: list[list[float]] = _saved(_list_of(_list_of(_is_number, 2)), default_factory=list)
 
     # `Run`
+    options: dict[str, Any] | None = _saved_or_none(_is_a(dict))  # those that are set. Format 3 did not keep them
     cursor: Cursor = _saved(_is_cursor, default_factory=Cursor)
     # Samples trained, less those that the cursor counts: it takes unequal batches for equal ones.
     uncounted_samples: int = _saved(_is_a(int), default=0)
@@ -117,6 +155,9 @@ class RunState:
 
     # `OptimizerScaling`: [steps, Πβ₁, Πβ₂] for each parameter group.
     adam_products: list[list[float]] = _saved(_list_of(_list_of(_is_a(int, float), 3)), default_factory=list)
+    # For each group, the noise that Adam's second moment holds, as a part of the first batch's.
+    adam_noise: list[float] = _saved(_list_of(_is_number), default_factory=list)
+    largest_gain: float = _saved(_is_number, default=1.0)  # the highest factor on the rate so far
 
     @property
     def samples_seen(self) -> int:
@@ -124,8 +165,19 @@ class RunState:
 
     @property
     def growth(self) -> float:
-        """The batch size over the first. No step exceeds an epoch, so neither did the first."""
-        return self.batch_size / min(self.first_batch_size, self.epoch_length or self.first_batch_size)
+        return self.growth_at(self.batch_size)
+
+    def growth_at(self, batch_size: int) -> float:
+        """`batch_size` over the first. No step exceeds an epoch, so neither did the first."""
+        return batch_size / min(self.first_batch_size, self.epoch_length or self.first_batch_size)
+
+    def history_with_retreats(self) -> list[dict[str, Any]]:
+        records = {test["step"]: dict(test) for test in self.history}
+        for retreat in self.retreats:
+            earlier = [test for test in self.history if test["step"] <= retreat.step]
+            own = {name: getattr(retreat, name) for name in ("step", "samples_seen", "batch_size", "next_batch_size")}
+            records[retreat.step] = (earlier[-1] if earlier else {}) | own | {"retreat": retreat.cause}
+        return [records[step] for step in sorted(records)]
 
     def to_json(self) -> dict[str, Any]:
         return {"format_version": FORMAT_VERSION, **asdict(self)}
@@ -154,6 +206,8 @@ class RunState:
                 raise ValueError(f"it is damaged (`{name}` {found})")
         state = cls(**{name: saved[name] for name in checks})
         state.cursor = Cursor(**saved["cursor"])
+        state.retreats = [Retreat(**retreat) for retreat in saved["retreats"]]
+        state.loss_watch = LossWatch(**deepcopy(saved["loss_watch"]))
         if state.batch_size != (state.resizes[-1][2] if state.resizes else state.first_batch_size):
             raise ValueError(f"it is damaged (`batch_size` {state.batch_size} does not follow from `resizes`)")
         is_past_epoch = state.epoch_length is not None and state.cursor.offset >= state.epoch_length

@@ -2,19 +2,19 @@
 
 import math
 import sys
-from collections.abc import Mapping, Sequence
+from bisect import bisect_right
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from enum import Enum
+from typing import ClassVar, NamedTuple
 
 from .budget import Budget, Cursor, round_up
-from .cadence import STEPS_PER_TEST, Cadence
+from .cadence import STEPS_PER_FOLLOW_UP, STEPS_PER_TEST, Cadence
 from .options import DEFAULT_ETA, Options
 from .parsing import whole_number
-from .rules import monitored_noise_scale, noise_scale_lower_bound
+from .retreats import TESTS_IN_A_FALL, Cause, fallen_noise_scale, latest_low_tests
+from .rules import Tests, monitored_noise_scale, noise_scale_lower_bound
 from .scaling import OptimizerKind, Scaling
 from .state import RunState
-
-Tests = Sequence[Mapping[str, Any]]
 
 # The default cap is √(first batch × φ) / (this × η), which takes the least time to a given loss where a step's fixed
 # cost is that of a few first batches (the goodput of Qiao et al., arXiv:2008.12260). It is never above the multiple.
@@ -34,9 +34,32 @@ _TESTS_PER_RUN = 50
 _LONGEST_TEST_INTERVAL = 100
 
 
+class Bound(str, Enum):
+    """What limits the batch. The values are for messages."""
+
+    NOTHING = "nothing"
+    MAX_BATCH_SIZE = "`max_batch_size`"
+    DATA_SET = "the size of the data set"
+    MEMORY = "the memory"
+    OPTIMIZER = "the optimizer"
+    RAMP = "the ramp, which rises over the run"
+    MONITORING = "`monitor_only`"
+    RUN_LENGTH = "the length of the run"
+    RUN_END = "the end of the run"
+    NOISE_SCALE = "the noise scale"
+    PACE = "the pace of growth"
+    UNSTABLE_SIZE = "a size that was unstable"
+
+
 class Limit(NamedTuple):
     size: int
-    name: str
+    bound: Bound
+
+
+class Fall(NamedTuple):
+    size: int
+    noise_scale: float
+    tests: Tests  # those that show it
 
 
 class Multiples(NamedTuple):
@@ -81,12 +104,12 @@ class Strategy:
         state = self.state
         is_held = self.optimizer.has_own_clock and not self.options.pinning.counts_optimizer_steps
         sizes = {
-            "`max_batch_size`": self.options.max_batch_size,
-            "the size of the data set": state.epoch_length or state.dataset_length,
-            "the memory": state.first_batch_size if state.lacks_memory_to_grow else None,
-            "the optimizer": max(state.batch_size, state.first_batch_size) if is_held else None,
+            Bound.MAX_BATCH_SIZE: self.options.max_batch_size,
+            Bound.DATA_SET: state.epoch_length or state.dataset_length,
+            Bound.MEMORY: state.first_batch_size if state.lacks_memory_to_grow else None,
+            Bound.OPTIMIZER: max(state.batch_size, state.first_batch_size) if is_held else None,
         }
-        return min((Limit(size, name) for name, size in sizes.items() if size), default=Limit(2**53, "nothing"))
+        return min((Limit(size, bound) for bound, size in sizes.items() if size), default=Limit(2**53, Bound.NOTHING))
 
     def cap_at(self, position: float) -> Limit:
         """The cap before any measurement."""
@@ -98,6 +121,14 @@ class Strategy:
 
     def cap_after_test(self, tests: Tests) -> Limit:
         return self.cap_at(self.budget.position(self.state.cursor, resized=True))
+
+    @property
+    def may_retreat(self) -> bool:
+        return False
+
+    def fallen_cap(self) -> Fall | None:
+        """What the batch has to come down to, if the latest tests say so."""
+        return None
 
     def scheduled_size(self) -> int | None:
         return None
@@ -167,7 +198,7 @@ class FixedCap(Strategy):
         elif position > 1:  # growth lengthens such a run, so it waits for the logs even where the tests do not
             position -= position % self.cadence.interval
         batches = max(math.ceil(growth * math.sqrt(position / max(budget.stock_steps, 1))), 1)
-        return Limit(max(self.state.first_batch_size * batches, 2), "the ramp")
+        return Limit(max(self.state.first_batch_size * batches, 2), Bound.RAMP)
 
     def should_measure(self, start: Cursor, end: Cursor, cost: int, multiples: Multiples) -> bool:
         cap = self.cap_at(self.budget.position(end, resized=True))
@@ -183,7 +214,7 @@ class Monitoring(FixedCap):
     may_resize = False
 
     def cap_after_test(self, tests: Tests) -> Limit:
-        return Limit(self.state.batch_size, "`monitor_only`")
+        return Limit(self.state.batch_size, Bound.MONITORING)
 
     def noise_figures(self, tests: Tests) -> dict[str, float | None]:
         return {"grad_noise_scale": monitored_noise_scale(tests)}
@@ -205,13 +236,28 @@ class NoiseCap(FixedCap):
         return None if self.options.noise_cap is True else self.options.noise_cap
 
     @property
+    def may_retreat(self) -> bool:
+        return not self._named_multiple
+
+    @property
+    def _origin(self) -> int:
+        """The samples seen before the evidence that counts. After a retreat, the batch grows as in a new run."""
+        return self.state.retreats[-1].evidence_from if self.state.retreats else 0
+
+    def _fresh(self, tests: Tests) -> Tests:
+        return tests[bisect_right(tests, self._origin, key=lambda test: test["samples_seen"]) :]
+
+    def _noise_scale(self, tests: Tests) -> float | None:
+        return noise_scale_lower_bound(self._fresh(tests), self._origin)
+
+    @property
     def _is_bounded_by_run(self) -> bool:
         """A named multiple beside `max_batch_size` is the user's own policy. Beside the default, that is a ceiling."""
         return not (self._named_multiple and self.options.max_batch_size)
 
     def scaling_for(self, optimizer: OptimizerKind) -> Scaling:
         scaling = super().scaling_for(optimizer)
-        return replace(scaling, is_boosted=scaling.carries_adam and not self._named_multiple)
+        return replace(scaling, allows_for_lag=scaling.carries_adam and not self._named_multiple)
 
     def _cadence_without_logs(self) -> Cadence:
         return super()._cadence_without_logs() if self.budget.is_in_steps else Cadence(sys.maxsize)
@@ -221,7 +267,7 @@ class NoiseCap(FixedCap):
             return self.ceiling
         limits = [self.ceiling]
         if self.budget.samples is not None:
-            limits.append(Limit(max(self.budget.samples // FEWEST_STEPS, 2), "the length of the run"))
+            limits.append(Limit(max(self.budget.samples // FEWEST_STEPS, 2), Bound.RUN_LENGTH))
         if self.budget.is_in_steps or not self.scaling.keeps_noise_scale:
             limits.append(self._ramp(position))
         return min(limits)
@@ -240,32 +286,66 @@ class NoiseCap(FixedCap):
         return min(int(DEFAULT_NOISE_CAP * noise_scale), by_root)
 
     def cap_after_test(self, tests: Tests) -> Limit:
-        state, noise_scale = self.state, noise_scale_lower_bound(tests)
+        state, noise_scale = self.state, self._noise_scale(tests)
         position = self.budget.position(state.cursor, resized=True)
         if noise_scale is None or position > _LAST_GROWTH * self.budget.stock_steps:
-            return Limit(state.batch_size, "the end of the run")
-        earlier = [size for _, seen, size in state.resizes if seen * _SAMPLES_PER_DOUBLING <= state.samples_seen]
-        paced = 2 * (earlier[-1] if earlier else state.first_batch_size)
-        if self._is_bounded_by_run:
-            paced = min(paced, state.samples_seen // FEWEST_STEPS_SO_FAR)
-        return min(
+            return Limit(state.batch_size, Bound.RUN_END)
+        limits = [
             self.cap_at(position),
-            Limit(self._by_noise(noise_scale), f"the cap for a noise scale of {noise_scale:,.0f}"),
-            Limit(paced, f"the pace of growth; the noise scale is {noise_scale:,.0f}"),
-        )
+            Limit(self._by_noise(noise_scale), Bound.NOISE_SCALE),
+            Limit(self._by_pace(), Bound.PACE),
+        ]
+        stable = min((retreat.stable_size(state.loss_watch.rate) for retreat in state.retreats), default=math.inf)
+        if self.may_retreat and stable < math.inf:
+            limits.append(Limit(int(stable), Bound.UNSTABLE_SIZE))
+        return min(limits)
+
+    def _by_pace(self) -> int:
+        state, start, base = self.state, 0, self.state.first_batch_size
+        if state.retreats:
+            latest = state.retreats[-1]
+            start, base = latest.samples_seen, latest.next_batch_size
+            if latest.cause == Cause.NOISE_SCALE and state.samples_seen < _SAMPLES_PER_DOUBLING * start:
+                return base  # so that the batch does not swing
+        since = state.samples_seen - start
+        earlier = [size for _, seen, size in state.resizes if 0 < (seen - start) * _SAMPLES_PER_DOUBLING <= since]
+        paced = 2 * (earlier[-1] if earlier else base)
+        return min(paced, state.samples_seen // FEWEST_STEPS_SO_FAR) if self._is_bounded_by_run else paced
+
+    @property
+    def _can_come_down(self) -> bool:
+        return self.may_retreat and self.state.batch_size > self.state.first_batch_size
+
+    @property
+    def _latest_tests(self) -> Tests:
+        """Those since the latest retreat, as many as it takes to show a fall of the noise scale."""
+        start = self.state.retreats[-1].step if self.state.retreats else 0
+        return [test for test in self.state.history[-TESTS_IN_A_FALL:] if test["step"] > start]
+
+    def fallen_cap(self) -> Fall | None:
+        tests = self._latest_tests
+        noise_scale = fallen_noise_scale(tests, self.state.batch_size) if self._can_come_down else None
+        return None if noise_scale is None else Fall(self._by_noise(noise_scale), noise_scale, tests)
 
     def noise_figures(self, tests: Tests) -> dict[str, float | None]:
-        return {"smoothed_noise_scale": noise_scale_lower_bound(tests)}
+        return {"smoothed_noise_scale": self._noise_scale(tests)}
 
     def should_measure(self, start: Cursor, end: Cursor, cost: int, multiples: Multiples) -> bool:
         # Tests that the user has asked for, and those of a run that has grown, go on up to the ceiling, for the logs.
         is_for_logs = self.options.test_every or self.state.resized
-        if not self.room_under(self.ceiling if is_for_logs else self.highest_cap, multiples):
+        if not (self._can_come_down or self.room_under(self.ceiling if is_for_logs else self.highest_cap, multiples)):
             return False
         if self.options.test_every:
             return Strategy.should_measure(self, start, end, cost, multiples)
-        sizes = self.state.first_batch_size, self.state.batch_size
-        return self.cadence.is_test_due(end.step, self._positions(start, end), end.samples_seen, sizes, cost)
+        if self._is_follow_up_due(end.step, cost):
+            return True
+        sizes, samples = (self.state.first_batch_size, self.state.batch_size), end.samples_seen - self._origin
+        return self.cadence.is_test_due(end.step, self._positions(start, end), samples, sizes, cost)
+
+    def _is_follow_up_due(self, step: int, cost: int) -> bool:
+        """A low noise scale is confirmed or ruled out soon, since the usual tests may be hundreds of steps apart."""
+        low = latest_low_tests(self._latest_tests, self.state.batch_size) if self._can_come_down else []
+        return 0 < len(low) < TESTS_IN_A_FALL and step == low[-1]["step"] + STEPS_PER_FOLLOW_UP * cost
 
     @property
     def has_tests_in_time(self) -> bool:

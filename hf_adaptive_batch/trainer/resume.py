@@ -32,6 +32,7 @@ def initial_state(data: TrainingData, args: TrainingArguments, checkpoint: str |
             f"Cannot resume the adaptive batch state from {path}: {error}. Resume from another checkpoint, or load "
             "this one's weights and start a new run."
         ) from error
+    state.lacks_memory_to_grow = False  # the device or the device batch may be another one now
     if args.ignore_data_skip:
         cursor = replace(state.cursor, offset=0)
         return replace(state, cursor=cursor, order=None, dataset_length=data.length, epoch_length=data.epoch_length)

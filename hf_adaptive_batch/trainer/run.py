@@ -27,6 +27,7 @@ from .optimizer_scaling import kind_of
 from .parts import Parts
 from .progress import Progress
 from .resume import initial_state
+from .step_losses import StepLosses
 from .stock_clock import StockClock
 
 
@@ -34,6 +35,7 @@ class Run:
     """Owns the cursor. The loop is handed placeholders for batches, and the real ones are run in their stead."""
 
     _parts: Parts  # from `on_train_begin` on, when the model is wrapped and the optimizer built
+    _losses: StepLosses | None = None  # from `on_train_begin` on, in a run that may resize
     _step: Step  # from the first fetch on
 
     def __init__(
@@ -119,6 +121,8 @@ class Run:
         with self._counting_alone(), self.clock.in_trainer():
             loss = parts.runner.run_slot(self._step)
         parts.optimizer.release()
+        if self._losses:
+            self._losses.add(loss, ends_step=not self._step.slots_left)
         return loss
 
     def _train_pass(self, *args: Any) -> Tensor:
@@ -173,6 +177,8 @@ class Run:
         strategy = strategy_class(options)(options, budget, self.state, logs, kind_of(trainer.optimizer))
         passes = TrainingPasses(engine_of(trainer), self._stock, self._train_pass, self.state)
         self._parts = parts = Parts(strategy, self._data, passes, self._messages)
+        if strategy.may_resize:
+            self._losses = StepLosses(trainer, self.state, parts.engine.processes)
         for release in (parts.feed.close, parts.optimizer.release, parts.scheduler.release):
             self._cleanup.callback(release)
         self._move_scheduler()
@@ -193,7 +199,7 @@ class Run:
 
     def _after_optimizer_step(self, control: TrainerControl) -> None:
         self._parts.optimizer.release()
-        self._parts.optimizer.count_step()
+        self._parts.optimizer.finish_step()
         self._parts.scheduler.count_step(self.state.resized)
 
     def _catch_up(self, control: TrainerControl) -> None:
@@ -221,6 +227,8 @@ class Run:
         state.cursor = self._cursor_after_step()
         state.uncounted_samples += plan.samples - (state.cursor.samples_seen - plan.start.samples_seen)
         state.last_step_size, state.largest_step_size = plan.samples, max(plan.samples, state.largest_step_size)
+        for loss, rate in self._losses.take() if self._losses else []:
+            parts.policy.after_loss(loss, rate)
         parts.runner.choose_next_size(self._step)
         self._move_scheduler()
         self._progress.after_step(control, plan.start, start_position)
@@ -249,6 +257,8 @@ class Run:
         self._export_state()
 
     def save_place(self) -> None:
+        if self._losses:
+            self._losses.receive()
         if self._has_opened_feed:
             self._parts.feed.save_place()
 

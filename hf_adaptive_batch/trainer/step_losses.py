@@ -1,0 +1,66 @@
+"""Bringing each step's loss to the host, the same on all processes, without making the device wait."""
+
+import math
+
+import torch
+from torch import Tensor
+from transformers import Trainer
+
+from ..sizing.loss_watch import NOT_FINITE
+from ..sizing.state import RunState
+from ..utils.collectives import Processes
+
+
+class StepLosses:
+    """
+    The loss is copied in the background as soon as the step's last pass is queued. By default the Trainer then waits
+    for that pass, to see whether its loss is finite, so the copy is there when the step ends. Without
+    `logging_nan_inf_filter` the Trainer does not wait, and the copy is read one step later.
+    """
+
+    def __init__(self, trainer: Trainer, state: RunState, processes: Processes) -> None:
+        device = processes.device
+        self._trainer = trainer
+        self._state = state
+        self._processes = processes
+        self._slots: list[Tensor] = []
+        # The loss and the scheduler's rate, which some optimizers keep on the device too.
+        self._on_host = torch.zeros(2, dtype=torch.float32, device="cpu", pin_memory=device.type not in ("cpu", "mps"))
+        self._values = self._on_host.numpy()
+        self._copied = torch.get_device_module(device).Event()
+        self._is_on_its_way = False
+
+    def add(self, loss: Tensor, ends_step: bool) -> None:
+        """Take what one call of `training_step` gives the loop."""
+        self._slots.append(loss.detach().sum(dtype=torch.float32))
+        if not ends_step:
+            return
+        figures = torch.zeros(2, dtype=torch.float32, device=self._processes.device)
+        figures[0].add_(sum(self._slots))
+        figures[1].add_(sum(group["lr"] for group in self._trainer.optimizer.param_groups if group["lr"] is not None))
+        self._slots.clear()
+        self.receive()
+        self._on_host.copy_(self._processes.sum_(figures), non_blocking=True)
+        self._copied.record()
+        self._is_on_its_way = True
+
+    def receive(self) -> None:
+        """Move the latest copy into the run's state, so that a checkpoint holds it."""
+        if not self._is_on_its_way:
+            return
+        if not self._copied.query():
+            self._copied.synchronize()
+        loss, rate = (float(value) / self._processes.count for value in self._values)
+        # A fused optimizer skips an overflowing fp16 step on the device, where accelerate does not see it.
+        if math.isfinite(loss) or self._trainer.accelerator.scaler is None:
+            self._state.unjudged_losses.append([loss if math.isfinite(loss) else NOT_FINITE, rate])
+        self._is_on_its_way = False
+
+    def take(self) -> list[list[float]]:
+        """At a step's end: the pairs of a loss and a rate that have arrived."""
+        if self._trainer.accelerator.optimizer_step_was_skipped:  # fp16 has overflowed, and the weights are unchanged
+            self._is_on_its_way = False
+        if self._trainer.args.logging_nan_inf_filter:
+            self.receive()
+        losses, self._state.unjudged_losses = self._state.unjudged_losses, []
+        return losses
