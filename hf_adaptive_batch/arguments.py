@@ -9,6 +9,7 @@ from transformers import TrainingArguments
 from .callback import join_training_loop
 from .sizing.options import ARGUMENT_PREFIX, OPTIONS, read_arguments
 from .sizing.parsing import as_savable
+from .sizing.recorded_run import RecordedRun
 from .trainer.attach import calling_trainer
 
 _Fields: Any = make_dataclass(
@@ -42,7 +43,9 @@ class AdaptiveBatchArguments(_Fields):
 
     def __post_init__(self) -> None:
         for name, value in read_arguments(self).items():
-            setattr(self, ARGUMENT_PREFIX + name, as_savable(value) if name == "schedule" else value)
+            if name == "schedule":
+                value = value.path if isinstance(value, RecordedRun) else as_savable(value)
+            setattr(self, ARGUMENT_PREFIX + name, value)
         if post_init := getattr(super(), "__post_init__", None):
             post_init()
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from os import PathLike
 from typing import Any
 
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
@@ -9,11 +10,11 @@ from transformers.trainer_callback import ExportableState
 
 from .sizing.options import ARGUMENT_PREFIX, OPTIONS, parse_options, read_arguments, resolve_options
 from .sizing.parsing import StagedSchedule
-from .sizing.state import RunState
+from .sizing.state import STATE_ATTRIBUTE, RunState
 from .trainer.attach import adding_trainer, calling_trainer
 from .trainer.loader import LoopLoader
-from .trainer.resume import STATE_ATTRIBUTE
-from .trainer.run import Run
+from .trainer.model_card import remove_section
+from .trainer.run import Run, is_evaluation
 from .trainer.support import require_supported_setup
 from .utils.internals.transformers import require_known_loop, wrap_training_loop
 from .utils.messages import Messages
@@ -54,10 +55,11 @@ class AdaptiveBatchCallback(TrainerCallback, ExportableState):
             `"auto"` (the default), `"func"`, `"layerwise"` or `"microbatch"`.
         lr_scaling (`str`, *optional*):
             How the optimizer follows the batch: `"auto"` (the default), `"none"`, `"sqrt"` or `"linear"`.
-        schedule (`Mapping`, `str` or `Callable`, *optional*):
-            A fixed schedule from samples seen to batch size, in place of a test, such as `"0:32 100K:128"`.
+        schedule (`Mapping`, `str`, `os.PathLike` or `Callable`, *optional*):
+            A fixed schedule from samples seen to batch size, in place of a test, such as `"0:32 100K:128"`. The
+            folder, a checkpoint or the `trainer_state.json` of a finished run repeats that run's sizes and rates.
         monitor_only (`bool`, *optional*):
-            Measure and log, but never resize.
+            Measure and log, but never resize. The closing message gives settings for a constant batch.
         regroup (`bool`, *optional*):
             Whether a step's samples are regrouped into fuller passes, where that leaves the gradient as it is. By
             default this starts when the batch first grows. `True` starts at step 1, and `False` keeps your batches
@@ -82,7 +84,7 @@ class AdaptiveBatchCallback(TrainerCallback, ExportableState):
         steps_as_samples: bool | str | None = None,
         estimator: str | None = None,
         lr_scaling: str | None = None,
-        schedule: Mapping[int, int] | str | Callable[[int], int] | None = None,
+        schedule: Mapping[int, int] | str | PathLike | Callable[[int], int] | None = None,
         monitor_only: bool | None = None,
         regroup: bool | None = None,
         max_micro_batch_tokens: int | None = None,
@@ -163,6 +165,11 @@ class AdaptiveBatchCallback(TrainerCallback, ExportableState):
                 "`trainer.train()`. A Trainer that replaces the whole loop is not supported."
             )
 
+    def on_log(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: Any) -> None:
+        # An evaluation after `train()` has returned.
+        if self._state and state.log_history and is_evaluation(row := state.log_history[-1]):
+            row.setdefault("samples_seen", self._state.samples_seen)
+
     def state(self) -> dict[str, Any]:
         keywords = dict(self._keywords)
         if isinstance(keywords.get("schedule"), StagedSchedule):
@@ -197,6 +204,7 @@ def _only_callback(trainer: Trainer) -> AdaptiveBatchCallback | None:
 
 
 def _adaptive_loop(trainer: Trainer, loop: Callable[..., Any], batch_size: int | None = None, **kwargs: Any) -> Any:
+    remove_section(trainer)
     if (callback := _only_callback(trainer)) is not None:
         with callback._running(trainer, kwargs.get("resume_from_checkpoint")):  # noqa: SLF001
             return loop(batch_size=batch_size, **kwargs)

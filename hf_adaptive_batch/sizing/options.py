@@ -5,7 +5,18 @@ from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
-from .parsing import as_switch, choice, flag, is_flag_value, is_unset, parse_schedule, positive_number, whole_number
+from .parsing import (
+    as_savable,
+    as_switch,
+    choice,
+    flag,
+    is_flag_value,
+    is_unset,
+    parse_schedule,
+    positive_number,
+    whole_number,
+)
+from .recorded_run import INHERITED_OPTIONS, REPEATS, RecordedRun, names_a_run, read_run
 from .rules import CoordinatewiseTest, InnerProductTest, NormTest, Rule
 
 DEFAULT_ETA = 0.1
@@ -16,13 +27,16 @@ _NUMBER = (positive_number, float | None)
 _COUNT = (whole_number, int | str | None)
 _FLAG = (flag, bool)
 _ESTIMATOR = (partial(choice, choices=("auto", "func", "layerwise", "microbatch")), str)
-_SCHEDULE = (parse_schedule, dict | str | None)
 
 
 def _noise_cap(name: str, value: Any) -> float | bool:
     if (switch := as_switch(value)) is not None:
         return switch
     return positive_number(name, value, advice=f"Use {name}=True for the default cap, and {name}=False for none")
+
+
+def _schedule(name: str, value: Any) -> Callable[[int], Any]:
+    return read_run(name, value) if names_a_run(value) and not callable(value) else parse_schedule(name, value)
 
 
 def _steps_as_samples(name: str, value: Any) -> bool | str:
@@ -64,7 +78,8 @@ class Options:
     estimator: str = _option(_ESTIMATOR, "auto, func, layerwise or microbatch.", "auto")
     lr_scaling: str = _option((_lr_scaling, str), "How the optimizer follows: auto, none, sqrt or linear.", "auto")
     schedule: Callable[[int], Any] | None = _option(
-        _SCHEDULE, "A fixed schedule in place of a test, such as '0:32 100K:128'."
+        (_schedule, dict | str | None),
+        "A fixed schedule in place of a test, such as '0:32 100K:128', or the folder of a finished run to repeat.",
     )
     monitor_only: bool = _option(_FLAG, "Measure and log, but never resize.", False)
     regroup: bool | None = _option(
@@ -99,7 +114,34 @@ class Options:
         return CoordinatewiseTest(eta) if self.coordinatewise else NormTest(eta)
 
     @property
+    def follows_noise_scale(self) -> bool:
+        if self.schedule is not None or self.monitor_only:
+            return False
+        return bool(self.noise_cap) or (self.noise_cap is None and self.max_batch_size is None)
+
+    @property
+    def has_default_cap(self) -> bool:
+        return self.follows_noise_scale and (self.noise_cap is None or self.noise_cap is True)
+
+    @property
+    def original(self) -> "Options":
+        """The options that chose the sizes: those of the run that `schedule` repeats, or else these."""
+        if not isinstance(self.schedule, RecordedRun):
+            return self
+        recorded = {name: value for name, value in self.schedule.options.items() if name in OPTIONS}
+        return Options(**recorded | {"regroup": self.regroup, "max_micro_batch_tokens": self.max_micro_batch_tokens})
+
+    def to_json(self) -> dict[str, Any]:
+        """Those that are set."""
+        saved = {name: value for name in OPTIONS if (value := getattr(self, name)) != OPTIONS[name].default}
+        if isinstance(self.schedule, RecordedRun):
+            return saved | {"schedule": self.schedule.path, REPEATS: self.schedule.to_json()}
+        return saved | ({"schedule": str(as_savable(self.schedule))} if self.schedule is not None else {})
+
+    @property
     def pinning(self) -> "Pinning":
+        if isinstance(self.schedule, RecordedRun):
+            return self.original.pinning
         has_limit = self.max_batch_size is not None or self.schedule is not None
         is_pinned = self.lr_scaling != "auto" and has_limit and not self.noise_cap
         return Pinning(
@@ -157,4 +199,10 @@ def resolve_options(keywords: Mapping[str, Any], args: Any) -> Options:
         if "schedule" in keywords:
             replaced.append("noise_cap")
         values = {name: value for name, value in values.items() if name not in replaced}
-    return Options(**{**values, **keywords})
+    values = {name: value for name, value in values.items() if value != OPTIONS[name].default} | dict(keywords)
+    if isinstance(run := values.get("schedule"), RecordedRun):
+        inherited = {name: run.options[name] for name in INHERITED_OPTIONS if name in run.options}
+        if values.get("regroup") is False:
+            inherited.pop("max_micro_batch_tokens", None)
+        values = inherited | values
+    return Options(**values)

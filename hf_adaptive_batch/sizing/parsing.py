@@ -11,7 +11,10 @@ from typing import Any
 _SUFFIXES = {"k": 10**3, "m": 10**6, "b": 10**9, "t": 10**12}
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _FLAGS = _SWITCHES | {"1": True, "0": False}
-_FORMS = 'Use a mapping such as {0: 32, 100_000: 128}, a string such as "0:32 100K:128 2M:512", or a function.'
+SCHEDULE_FORMS = (
+    'Use a mapping such as {0: 32, 100_000: 128}, a string such as "0:32 100K:128 2M:512", a function, or the folder of '
+    "a finished run."
+)
 
 
 def is_unset(value: Any) -> bool:
@@ -112,7 +115,7 @@ def parse_schedule(name: str, value: Any) -> Callable[[int], Any]:
         return value
     pairs = _pairs(value)
     if not pairs or any(len(pair) != 2 for pair in pairs):
-        raise ValueError(f"`{name}` cannot be read from {value!r}. {_FORMS}")
+        raise ValueError(f"`{name}` cannot be read from {value!r}. {SCHEDULE_FORMS}")
     stages = sorted(
         (whole_number(f"{name} threshold", start, minimum=0), whole_number(f"{name} batch size", size))
         for start, size in pairs

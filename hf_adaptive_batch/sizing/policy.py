@@ -34,8 +34,11 @@ class BatchPolicy:
         state, rule = self._state, self._options.rule
         assert rule is not None
         if not statistics.is_finite:
-            skipped = "Such tests are skipped, and the batch size stays as it is."
-            self._messages.warn(f"the gradient statistics of step {state.cursor.step} are not finite. {skipped}", "nan")
+            self._messages.warn(
+                f"the gradient statistics of step {state.cursor.step} are not finite. Such tests are skipped, and the "
+                "batch size stays as it is.",
+                topic="nan",
+            )
             return
         threshold = rule.threshold(statistics)
         # JSON has no infinity, so a test that no size can pass asks for the cap.
@@ -60,7 +63,7 @@ class BatchPolicy:
         jump = state.loss_watch.add(loss, rate)
         if jump is None or state.batch_size <= state.first_batch_size:
             return
-        if self.strategy.may_retreat:
+        if self._options.has_default_cap:
             self._turn_back(jump)
         elif jump.is_blow_up:
             self.report.blow_up(jump)
@@ -135,9 +138,9 @@ class BatchPolicy:
     def stop_growing(self) -> None:
         self._state.lacks_memory_to_grow = True
         self._messages.warn(
-            "a pass does not fit in memory beside the gradient of the one before, so the batch goes back to its first "
-            "size for good. To let it grow, halve `per_device_train_batch_size` and double "
-            "`gradient_accumulation_steps`."
+            "there is not enough memory to accumulate gradients over more batches, so the batch goes back to its first "
+            "size for the rest of this run. To let it grow, halve `per_device_train_batch_size` and double "
+            "`gradient_accumulation_steps`. You can resume from a checkpoint with those settings."
         )
         self._resize(min(self._state.first_batch_size, self._state.batch_size), "no larger step fits in memory")
 

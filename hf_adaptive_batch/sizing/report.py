@@ -2,11 +2,12 @@
 
 import math
 from itertools import groupby
-from statistics import median_high
 
 from ..utils.messages import Messages
+from .advice import early_noise_scale, settings_for
 from .loss_watch import NOT_FINITE, Jump
-from .retreats import Retreat
+from .recorded_run import RecordedRun
+from .retreats import Cause, Retreat
 from .rules import monitored_noise_scale
 from .strategies import FEWEST_STEPS, Bound, Fall, Multiples, Strategy
 
@@ -25,7 +26,9 @@ class Report:
         if obstacle is None:
             self._messages.info(strategy.describe())
         else:
-            self._messages.warn(obstacle)
+            self._messages.warn(obstacle + self._advice_to_regroup)
+        if isinstance(options.schedule, RecordedRun):
+            self._warn_of_gaps(options.schedule)
         if obstacle or not strategy.may_resize:
             return
         if strategy.optimizer.has_own_clock:
@@ -45,6 +48,28 @@ class Report:
             )
 
     @property
+    def _advice_to_regroup(self) -> str:
+        """Regrouping takes no more passes than the user's batches would, so a step of one batch gains nothing."""
+        if self._options.regroup is not None or self._state.first_accumulation_steps == 1:
+            return ""
+        return (
+            " You may still save time with `regroup=True`, which runs each step's samples in fewer, fuller passes and "
+            "keeps its gradient."
+        )
+
+    def _warn_of_gaps(self, run: RecordedRun) -> None:
+        if not run.is_finished:
+            self._messages.warn(
+                f"the run in {run} had not finished when it was saved. Its sizes are repeated up to that point, and "
+                "the last one then stays."
+            )
+        if run.is_from_older_release:
+            self._messages.warn(
+                f"the run in {run} is from an earlier release. Its sizes are repeated, but its learning rate may have "
+                "followed them differently. If you set options as `adaptive_*` arguments or flags, set `lr_scaling` again."
+            )
+
+    @property
     def _own_clock(self) -> str:
         return f"{self._strategy.optimizer.name} sets its rate from its own count of steps"
 
@@ -57,15 +82,17 @@ class Report:
         if self._options.rule is None or self._state.resized:
             return None
         if strategy.may_resize and not strategy.room_under(cap, multiples):
-            reason = f"a run of {steps:,} steps is too short. To grow anyway, set `max_batch_size`={4 * size}, "
-            reason += f"`noise_cap`=2 and {test_every}"
+            reason = (
+                f"a run of {steps:,} steps is too short. To grow anyway, at some risk to quality, set "
+                f"`max_batch_size`={4 * size}, `noise_cap`=2 and {test_every}"
+            )
             if cap.bound is Bound.MAX_BATCH_SIZE:
                 reason = "the first batch is at the cap. Raise `max_batch_size`"
             elif cap.bound is Bound.DATA_SET:
                 reason = "the first batch is most of the data set. Start from a smaller one"
             elif self._budget.is_in_steps:
                 reason = (
-                    f"under `max_steps`={steps:,} it waits for a log before the run's last tenth, and there is none. "
+                    f"under `max_steps`={steps:,} it grows only from the first logging step on, which comes too late. "
                     "Set `steps_as_samples=True`, or lower `logging_steps`"
                 )
             return f"the batch will not grow: {reason}."
@@ -79,7 +106,7 @@ class Report:
         strategy, steps, first = self._strategy, self._budget.stock_steps, self._state.first_batch_size
         stride = strategy.cadence.interval * max(steps // (1000 * strategy.cadence.interval), 1)
         samples = sum(
-            (strategy.cap_at(start).size if start or strategy.follows_noise_scale else first)
+            (strategy.cap_at(start).size if start or self._options.follows_noise_scale else first)
             * min(stride, steps - start)
             for start in range(0, steps, stride)
         )
@@ -132,8 +159,12 @@ class Report:
 
     def resize(self, before: int, reason: str) -> None:
         state, size, scaling = self._state, self._state.batch_size, self._strategy.scaling
-        gain = f"; learning rate ×{scaling.gain(state.growth):.3g}" if scaling.power else ""
-        self._messages.info(f"after step {state.cursor.step:,}, batch size {before:,} → {size:,} ({reason}){gain}.")
+        gain = ""
+        if scaling.power:
+            is_lagging = scaling.allows_for_lag and size > before
+            gain = f" The learning rate is ×{scaling.gain(state.growth):.3g}"
+            gain += ", and more until Adam has caught up." if is_lagging else "."
+        self._messages.info(f"after step {state.cursor.step:,}, batch size {before:,} → {size:,} ({reason}).{gain}")
         steps = state.cursor.step + self._budget.steps_left(state.cursor, size, resized=True)
         if steps < min(FEWEST_STEPS, self._budget.stock_steps / 2):
             self._messages.warn(
@@ -143,53 +174,86 @@ class Report:
                 topic="few steps",
             )
 
-    def summary(self, timing: str, learning_rate: float) -> None:
-        state, steps = self._state, self._state.cursor.step
-        tests = "1 test" if len(state.history) == 1 else f"{len(state.history):,} tests"
-        done = f"{steps:,} steps on {state.samples_seen:,} samples, with {tests}."
-        taken = list({step: size for step, _, size in state.resizes if step < steps}.values())
-        if set(taken) - {state.first_batch_size}:
-            stock = state.cursor.stock_step
-            saved = f"saved {stock - steps:,}" if stock >= steps else f"added {steps - stock:,}"
-            path = [state.first_batch_size, state.largest_step_size, min(taken[-1], state.largest_step_size)]
-            way = " to ".join(f"{size:,}" for size, _ in groupby(path))
-            way = f"went from {way}" if len(set(path)) > 1 else f"went down to {min(taken):,} and back"
-            done += (
-                f" The batch {way}, which {saved} steps against the {stock:,} of a constant batch.{timing} Compare "
-                "runs by their evaluations: `train_loss` overweighs the early steps."
-            )
-        elif not self._strategy.may_resize and state.history:
-            noise = monitored_noise_scale(state.history)
-            advice = (
-                "The gradient was too noisy to measure its noise scale, which suggests a batch size well above"
-                if noise is None
-                else f"The gradient noise scale suggests a batch size of about {max(round(noise), 1):,}, against"
-            )
-            done += f" {advice} this run's {state.batch_size:,}."
-        else:
-            done += f" The batch stayed at {state.first_batch_size:,}.{self._advice_on_first_batch(learning_rate)}"
-        self._messages.info(done)
-
-    def _advice_on_first_batch(self, learning_rate: float) -> str:
-        """Judged by the median test of the first half. Later, the decaying rate raises the noise scale."""
+    def summary(self, timing: str, learning_rate: float, folder: str, has_saved: bool) -> None:
+        """`has_saved` says whether the run's last step has left a checkpoint in `folder`."""
         state = self._state
-        early = [test for test in state.history if 2 * test["samples_seen"] <= state.samples_seen] or state.history
-        scales = [monitored_noise_scale([test]) or math.inf for test in early]
-        if len(scales) < 2 or (scale := max(median_high(scales), 1)) >= state.first_batch_size:
+        tests = "1 test" if len(state.history) == 1 else f"{len(state.history):,} tests"
+        done = f"the run took {state.cursor.step:,} steps on {state.samples_seen:,} samples, with {tests}."
+        taken = list({step: size for step, _, size in state.resizes if step < state.cursor.step}.values())
+        if set(taken) - {state.first_batch_size}:
+            lines = [
+                f"{done} {self._describe_sizes(taken)}",
+                self._describe_retreats(),
+                timing,
+                "Compare runs by their evaluations: `train_loss` gives the early, small steps too much weight.",
+                self._describe_repeating(folder, has_saved),
+            ]
+        elif not self._strategy.may_resize and state.history:
+            lines = [done, *self._advice_after_monitoring(learning_rate)]
+        else:
+            lines = [f"{done} The batch stayed at {state.first_batch_size:,}.", self._advice_on_start(learning_rate)]
+        self._messages.info("\n  ".join(filter(None, lines)))
+
+    def _describe_sizes(self, taken: list[int]) -> str:
+        state = self._state
+        steps, stock = state.cursor.step, state.cursor.stock_step
+        saved = f"saved {stock - steps:,}" if stock >= steps else f"added {steps - stock:,}"
+        path = [state.first_batch_size, state.largest_step_size, min(taken[-1], state.largest_step_size)]
+        way = " to ".join(f"{size:,}" for size, _ in groupby(path))
+        way = f"went from {way}" if len(set(path)) > 1 else f"went down to {min(taken):,} and back"
+        return f"The batch {way}, which {saved} steps of the {stock:,} that a constant batch takes."
+
+    def _describe_retreats(self) -> str:
+        causes = {Cause.LOSS_JUMP: "the loss jumped", Cause.NOISE_SCALE: "the noise scale fell"}
+        each = [
+            f"from {retreat.batch_size:,} to {retreat.next_batch_size:,} after step {retreat.step:,}, when "
+            f"{causes[Cause(retreat.cause)]}"
+            for retreat in self._state.retreats
+        ]
+        if len(each) > 1:
+            return f"It went back {len(each)} times, most recently {each[-1]}."
+        return f"It went back once, {each[0]}." if each else ""
+
+    def _describe_repeating(self, folder: str, has_saved: bool) -> str:
+        if isinstance(run := self._options.schedule, RecordedRun):
+            return f"This repeated the batch sizes of the run in {run}."
+        if run is not None:
             return ""
-        # Accumulation goes first, since it does nothing for speed.
-        device_batch, accumulation = state.first_device_batch_size, state.first_accumulation_steps
-        own = device_batch * accumulation
-        wanted = max(int(own * scale / 2 / state.first_batch_size), 1)
-        device_batch, accumulation = min(device_batch, wanted), max(wanted // device_batch, 1)
-        if device_batch * accumulation == own:
-            return ""
-        rate = learning_rate * (device_batch * accumulation / own) ** self._strategy.scaling.power
+        first = "" if has_saved else "call `trainer.save_state()` now, and "
         return (
-            f" That is above the noise scale of about {scale:,.0f}. A smaller start may train better: "
-            f"per_device_train_batch_size={device_batch}, gradient_accumulation_steps={accumulation}, "
-            f"learning_rate={rate:.2g}."
+            f"To repeat these batch sizes and rates without tests, {first}pass `schedule={folder!r}` to the next run."
         )
+
+    def _advice_after_monitoring(self, learning_rate: float) -> list[str]:
+        early, late = early_noise_scale(self._strategy), monitored_noise_scale(self._state.history)
+        settings = settings_for(early, self._strategy, learning_rate)
+        first, second = (
+            "too high to measure" if scale in (None, math.inf) else f"about {max(scale or 1, 1):,.0f}"
+            for scale in (early, late)
+        )
+        lines = [
+            f"The gradient's noise scale was {first} in the first half of the run, and {second} at its end. This "
+            f"run's batch was {self._state.batch_size:,}."
+        ]
+        if settings.growth > 1:
+            lines.append("If memory allows, a larger device batch with as much less accumulation is faster.")
+        lines.append(self._advice_on_steps(settings.growth))
+        verdict = "keep your settings" if settings.growth == 1 else "use"
+        return [*lines, f"For a constant batch, {verdict}: {settings}"]
+
+    def _advice_on_steps(self, growth: float) -> str:
+        if growth == 1:
+            return ""
+        return f"Multiply any setting that counts steps, such as `max_steps` or `warmup_steps`, by {1 / growth:.3g}."
+
+    def _advice_on_start(self, learning_rate: float) -> str:
+        state = self._state
+        if len(state.history) < 2 or (scale := early_noise_scale(self._strategy)) >= state.first_batch_size:
+            return ""
+        settings = settings_for(scale, self._strategy, learning_rate)
+        if settings.growth == 1:
+            return ""
+        return f"That is above the noise scale of about {scale:,.0f}. A smaller start may train better: {settings}."
 
 
 def _describe_jump(jump: Jump) -> str:

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 Family = Literal["adam", "sgd", "adagrad", "unknown"]
 
 # Where nothing holds the batch near the noise scale, `"auto"` raises the rate by no more than this.
-_CAREFUL_GAIN = 4.0
+CAREFUL_GAIN = 4.0
 # Below these, Adam would average over too few steps to be stable.
 _LOWEST_BETAS = (0.7, 0.9)
 
@@ -29,13 +29,13 @@ class Scaling:
     def choose(cls, lr_scaling: str, follows_noise_scale: bool, optimizer: OptimizerKind) -> "Scaling":
         if lr_scaling != "auto":
             return cls({"none": 0, "sqrt": 0.5, "linear": 1}[lr_scaling])
-        max_gain = float("inf") if follows_noise_scale else _CAREFUL_GAIN
+        max_gain = float("inf") if follows_noise_scale else CAREFUL_GAIN
         return {
             "adam": cls(0.5, max_gain, carries_adam=True, note=", as Adam wants"),
             "sgd": cls(1, max_gain, note=", as SGD wants"),
             # AdaGrad's theory has a constant step size, and its accumulator already adapts to a smaller noise.
             "adagrad": cls(0, note=", as AdaGrad wants"),
-            "unknown": cls(0.5, _CAREFUL_GAIN, note=f", the careful choice for the unknown optimizer {optimizer.name}"),
+            "unknown": cls(0.5, CAREFUL_GAIN, note=f", the careful choice for the unknown optimizer {optimizer.name}"),
         }[optimizer.family]
 
     @property
@@ -46,7 +46,7 @@ class Scaling:
     def gain(self, growth: float, held_noise: float = 0.0) -> float:
         """
         The factor on the rate. Adam's √growth is right once the noise in its second moment has fallen to 1 ÷ growth of
-        the first batch's. While that moment still holds more, the updates are too small, and the factor makes up for it.
+        the first batch's. While that moment holds more, the updates are too small, and the factor makes up for it.
         """
         gain = min(growth**self.power, self.max_gain)
         return max(gain, growth * held_noise**0.5) if self.allows_for_lag else gain

@@ -4,13 +4,15 @@ from collections.abc import Callable
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import asdict, dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from .budget import Budget, Cursor
 from .loss_watch import LossWatch
 from .retreats import Cause, Retreat
 
 FORMAT_VERSION = 4
+STATE_ATTRIBUTE = "run_state"
+_CALLBACK_NAME = "AdaptiveBatchCallback"
 Check = Callable[[Any], bool]
 _LOSS_MEANS = ("ITEMS", "SAMPLES", "LABELS", "SHIFTED_LABELS", "SUM", "BATCH")
 _SINCE_FORMAT_2 = (
@@ -214,6 +216,21 @@ class RunState:
         if state.resized != bool(state.resizes) or state.cursor.offset > state.cursor.samples_seen or is_past_epoch:
             raise ValueError("it is damaged (its fields contradict each other)")
         return state
+
+
+class SavedCallback(NamedTuple):
+    keywords: dict[str, Any]
+    run_state: Any
+
+
+def saved_callback(trainer_state: dict[str, Any]) -> SavedCallback | None:
+    """The callback's entry in the contents of a `trainer_state.json`."""
+    for name, saved in (trainer_state.get("stateful_callbacks") or {}).items():
+        entry = saved if isinstance(saved, dict) else {}
+        attributes = entry["attributes"] if isinstance(entry.get("attributes"), dict) else {}
+        if name == _CALLBACK_NAME or STATE_ATTRIBUTE in attributes:  # a subclass saves under its own name
+            return SavedCallback(entry.get("args") or {}, attributes.get(STATE_ATTRIBUTE))
+    return None
 
 
 def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from .budget import Budget, Cursor, round_up
 from .cadence import STEPS_PER_FOLLOW_UP, STEPS_PER_TEST, Cadence
 from .options import DEFAULT_ETA, Options
 from .parsing import whole_number
+from .recorded_run import RecordedRun
 from .retreats import TESTS_IN_A_FALL, Cause, fallen_noise_scale, latest_low_tests
 from .rules import Tests, monitored_noise_scale, noise_scale_lower_bound
 from .scaling import OptimizerKind, Scaling
@@ -73,7 +74,6 @@ class Strategy:
     """A `position` is a step of the stock run."""
 
     may_resize: ClassVar[bool] = True
-    follows_noise_scale: ClassVar[bool] = False
 
     def __init__(
         self, options: Options, budget: Budget, state: RunState, logs: Cadence | None, optimizer: OptimizerKind
@@ -91,9 +91,17 @@ class Strategy:
                 f"`max_batch_size`={cap} is below the first batch of {first} samples (per_device_train_batch_size × "
                 f"gradient_accumulation_steps × processes). Raise it to at least {first}, or start smaller."
             )
+        if isinstance(run := options.schedule, RecordedRun) and run.first_batch_size != first:
+            raise ValueError(
+                f"`schedule` repeats the run in {run}, whose first batch had {run.first_batch_size} samples, but this "
+                f"run's has {first}. Make per_device_train_batch_size × gradient_accumulation_steps × processes equal "
+                f"{run.first_batch_size}, or write the sizes out, as in schedule='{run.sizes}'."
+            )
 
     def scaling_for(self, optimizer: OptimizerKind) -> Scaling:
-        return Scaling.choose(self.options.lr_scaling, self.follows_noise_scale, optimizer)
+        original = self.options.original
+        scaling = Scaling.choose(self.options.lr_scaling, original.follows_noise_scale, optimizer)
+        return replace(scaling, allows_for_lag=scaling.carries_adam and original.has_default_cap)
 
     def _cadence_without_logs(self) -> Cadence:
         return Cadence(min(max(self.budget.stock_steps // _TESTS_PER_RUN, 1), _LONGEST_TEST_INTERVAL))
@@ -121,10 +129,6 @@ class Strategy:
 
     def cap_after_test(self, tests: Tests) -> Limit:
         return self.cap_at(self.budget.position(self.state.cursor, resized=True))
-
-    @property
-    def may_retreat(self) -> bool:
-        return False
 
     def fallen_cap(self) -> Fall | None:
         """What the batch has to come down to, if the latest tests say so."""
@@ -163,11 +167,11 @@ class Strategy:
         when = "every step" if interval == 1 else f"every {interval:,} steps"
         if self.cadence.follows_budget:
             when = f"every {interval / self.budget.stock_steps:.1%} of the run"
-        return f"{self.options.rule} {when} (`test_every`)"
+        return f"{self.options.rule} measures the noise {when}"
 
-    def _describe_with_cap(self, cap: str) -> str:
+    def _describe_growth(self, how: str) -> str:
         first = self.state.first_batch_size
-        return f"{self._describe_tests()}; first batch {first:,}; cap {cap}; {self.scaling} (`lr_scaling`)."
+        return f"the batch starts at {first:,} and {how}. {self.scaling} The {self._describe_tests()}."
 
 
 class FixedSchedule(Strategy):
@@ -181,8 +185,11 @@ class FixedSchedule(Strategy):
         return False
 
     def describe(self) -> str:
-        first = self.state.first_batch_size
-        return f"fixed schedule {self.options.schedule}; first batch {first:,}; {self.scaling} (`lr_scaling`)."
+        schedule = self.options.schedule
+        source = f"repeats the sizes of the run in {schedule}"
+        if not isinstance(schedule, RecordedRun):
+            source = f"follows the fixed schedule {schedule}"
+        return f"the batch starts at {self.state.first_batch_size:,} and {source}. {self.scaling}"
 
 
 class FixedCap(Strategy):
@@ -206,8 +213,8 @@ class FixedCap(Strategy):
 
     def describe(self) -> str:
         rises = self.options.max_batch_size is None and self.highest_cap.size > self.state.first_batch_size
-        rising = "rising over the run to " if rises else ""
-        return self._describe_with_cap(f"{rising}{self.highest_cap.size:,} (`max_batch_size`)")
+        cap = "under a cap that rises over the run to" if rises else "to at most"
+        return self._describe_growth(f"grows when the gradient is too noisy, {cap} {self.highest_cap.size:,}")
 
 
 class Monitoring(FixedCap):
@@ -223,21 +230,15 @@ class Monitoring(FixedCap):
         return Strategy.should_measure(self, start, end, cost, multiples)
 
     def describe(self) -> str:
-        return f"monitoring only, with the {self._describe_tests()}; the batch stays at {self.state.batch_size:,}."
+        return f"monitoring only, so the batch stays at {self.state.batch_size:,}. The {self._describe_tests()}."
 
 
 class NoiseCap(FixedCap):
     """Algorithm 1 under a cap that follows the measured noise scale."""
 
-    follows_noise_scale = True
-
     @property
     def _named_multiple(self) -> float | None:
         return None if self.options.noise_cap is True else self.options.noise_cap
-
-    @property
-    def may_retreat(self) -> bool:
-        return not self._named_multiple
 
     @property
     def _origin(self) -> int:
@@ -254,10 +255,6 @@ class NoiseCap(FixedCap):
     def _is_bounded_by_run(self) -> bool:
         """A named multiple beside `max_batch_size` is the user's own policy. Beside the default, that is a ceiling."""
         return not (self._named_multiple and self.options.max_batch_size)
-
-    def scaling_for(self, optimizer: OptimizerKind) -> Scaling:
-        scaling = super().scaling_for(optimizer)
-        return replace(scaling, allows_for_lag=scaling.carries_adam and not self._named_multiple)
 
     def _cadence_without_logs(self) -> Cadence:
         return super()._cadence_without_logs() if self.budget.is_in_steps else Cadence(sys.maxsize)
@@ -296,7 +293,7 @@ class NoiseCap(FixedCap):
             Limit(self._by_pace(), Bound.PACE),
         ]
         stable = min((retreat.stable_size(state.loss_watch.rate) for retreat in state.retreats), default=math.inf)
-        if self.may_retreat and stable < math.inf:
+        if self.options.has_default_cap and stable < math.inf:
             limits.append(Limit(int(stable), Bound.UNSTABLE_SIZE))
         return min(limits)
 
@@ -314,7 +311,7 @@ class NoiseCap(FixedCap):
 
     @property
     def _can_come_down(self) -> bool:
-        return self.may_retreat and self.state.batch_size > self.state.first_batch_size
+        return self.options.has_default_cap and self.state.batch_size > self.state.first_batch_size
 
     @property
     def _latest_tests(self) -> Tests:
@@ -354,11 +351,11 @@ class NoiseCap(FixedCap):
     def _describe_tests(self) -> str:
         if self.options.test_every:
             return super()._describe_tests()
-        return f"{self.options.rule} every {STEPS_PER_TEST} steps or more (`test_every`)"
+        return f"{self.options.rule} measures the noise every {STEPS_PER_TEST} steps or less often"
 
     def describe(self) -> str:
-        cap = f"{self._named_multiple:g} × the noise scale" if self._named_multiple else "from the noise scale"
-        return self._describe_with_cap(f"{cap} (`noise_cap`), at most {self.highest_cap.size:,}")
+        cap = f"{self._named_multiple:g} × the noise scale and " if self._named_multiple else ""
+        return self._describe_growth(f"grows as the gradient gets noisier, to at most {cap}{self.highest_cap.size:,}")
 
 
 def strategy_class(options: Options) -> type[Strategy]:
@@ -366,5 +363,4 @@ def strategy_class(options: Options) -> type[Strategy]:
         return FixedSchedule
     if options.monitor_only:
         return Monitoring
-    is_default = options.noise_cap is None and options.max_batch_size is None
-    return NoiseCap if options.noise_cap or is_default else FixedCap
+    return NoiseCap if options.follows_noise_scale else FixedCap

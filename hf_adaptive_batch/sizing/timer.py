@@ -3,8 +3,6 @@
 from statistics import mean, quantiles
 from time import perf_counter
 
-from tqdm import tqdm
-
 # The first steps allocate, compile and check.
 _WARM_UP_STEPS = 10
 _FEWEST_TIMED_STEPS = 10
@@ -37,20 +35,25 @@ class StepTimer:
     def describe(self, obstacle_to_merging: str | None) -> str:
         if not self._seconds:
             return ""
-        took = f" The steps took {_duration(self._seconds)}"
+        took = f"The steps took {_duration(self._seconds)}."
         if len(self._stock_seconds) < _FEWEST_TIMED_STEPS:
-            return f"{took}; too few of them had the first batch to compare with its pace."
+            return f"{took} Too few of them had the first batch size to tell how much time growth saved."
         # A rare stall, such as a collection of garbage, would weigh too much among these few.
         stall = 2 * quantiles(self._stock_seconds, n=4)[2]
         stock = mean(min(seconds, stall) for seconds in self._stock_seconds) * self._first_batches
-        took += f", {self._seconds / stock:.2f} of the {_duration(stock)} that the first batch's pace would have taken."
-        if self._seconds / stock < _NEARLY_NO_SAVING:
+        ratio = self._seconds / stock
+        outcome = f"saved {1 - ratio:.0%} of the time" if ratio <= 1 else f"added {ratio - 1:.0%} to the time"
+        took += f" At the first batch size they would have taken about {_duration(stock)}, so growth {outcome}."
+        if ratio < _NEARLY_NO_SAVING:
             return took
-        reason = obstacle_to_merging or "the work on the samples, which stays, is nearly all of a step"
+        reason = obstacle_to_merging or "the work on the samples is nearly all of a step, and growth does not reduce it"
         if self._steps - _WARM_UP_STEPS > _FEW_STEPS_SAVED * self._first_batches:
             reason = "the batch grew too little or too late"
-        return f"{took} Growth saved nearly no time: {reason}."
+        return f"{took} It saved nearly no time: {reason}."
 
 
 def _duration(seconds: float) -> str:
-    return f"{seconds:.1f} s" if seconds < 100 else tqdm.format_interval(seconds)
+    if seconds < 100:
+        return f"{seconds:.1f} s"
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes} min {rest} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"

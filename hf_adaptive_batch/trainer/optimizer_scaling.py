@@ -40,6 +40,13 @@ def kind_of(optimizer: Any) -> OptimizerKind:
     return OptimizerKind(next(matches, "unknown"), names[0], is_schedule_free or sets_own_rate)
 
 
+def base_rate(trainer: Trainer) -> float:
+    """`learning_rate`, unless the user has built an optimizer that has another one."""
+    rates = [group.get("initial_lr", group["lr"]) for group in trainer.optimizer.param_groups]
+    known = [float(rate) for rate in rates if rate is not None]
+    return known[0] if known and trainer.args.learning_rate not in known else trainer.args.learning_rate
+
+
 class OptimizerScaling:
     """Its values are on the optimizer only for its step, so callbacks, schedulers and checkpoints see the user's."""
 

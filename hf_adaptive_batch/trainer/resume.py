@@ -10,11 +10,8 @@ from transformers.trainer import TRAINER_STATE_NAME
 
 from ..data.order import different_order_error
 from ..sizing.budget import Cursor, ceil_div
-from ..sizing.state import RunState
+from ..sizing.state import RunState, saved_callback
 from .loader import TrainingData
-
-STATE_ATTRIBUTE = "run_state"
-_CALLBACK_NAME = "AdaptiveBatchCallback"
 
 
 def initial_state(data: TrainingData, args: TrainingArguments, checkpoint: str | None) -> RunState:
@@ -42,14 +39,11 @@ def initial_state(data: TrainingData, args: TrainingArguments, checkpoint: str |
 
 
 def _read(trainer_state: dict[str, Any]) -> RunState | None:
-    for name, saved in (trainer_state.get("stateful_callbacks") or {}).items():
-        attributes = saved.get("attributes") if isinstance(saved, dict) else None
-        attributes = attributes if isinstance(attributes, dict) else {}
-        if name == _CALLBACK_NAME or STATE_ATTRIBUTE in attributes:  # a subclass saves under its own name
-            state = RunState.from_json(attributes.get(STATE_ATTRIBUTE))
-            if (step := state.cursor.step) != trainer_state["global_step"]:
-                raise ValueError(f"it is from step {step}, but the checkpoint from step {trainer_state['global_step']}")
-            return state
+    if callback := saved_callback(trainer_state):
+        state = RunState.from_json(callback.run_state)
+        if (step := state.cursor.step) != trainer_state["global_step"]:
+            raise ValueError(f"it is from step {step}, but the checkpoint from step {trainer_state['global_step']}")
+        return state
     if any("samples_seen" in row and "batch_size" in row for row in trainer_state.get("log_history") or []):
         raise ValueError("it is missing, although the checkpoint's logs show an adaptive run")
     return None

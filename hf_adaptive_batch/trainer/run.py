@@ -23,12 +23,18 @@ from ..utils.patching import patched
 from .events import listening
 from .loader import LoopLoader, read_training_data
 from .loop_shape import budget_of, loop_counts
-from .optimizer_scaling import kind_of
+from .model_card import add_section
+from .optimizer_scaling import base_rate, kind_of
 from .parts import Parts
 from .progress import Progress
 from .resume import initial_state
 from .step_losses import StepLosses
 from .stock_clock import StockClock
+
+
+def is_evaluation(logs: dict[str, Any]) -> bool:
+    """Its prefix is the user's choice, but the Trainer always adds its time."""
+    return any(name.startswith("eval_") or name.endswith("_runtime") for name in logs)
 
 
 class Run:
@@ -49,6 +55,7 @@ class Run:
         self._messages = Messages(trainer.is_world_process_zero(), args.log_level == "passive")
         self._data = read_training_data(trainer)
         self.state = state = initial_state(self._data, args, checkpoint)
+        state.options = options.to_json()
         self._start = state.samples_seen, state.cursor.step
         self._budget = budget = budget_of(state, options, args)
         self._progress = Progress(trainer, budget, state, options.pinning)
@@ -151,8 +158,12 @@ class Run:
             samples, steps = state.samples_seen - self._start[0], state.cursor.step - self._start[1]
             logs["train_samples_per_second"] = round(samples / logs["train_runtime"], 3)
             logs["train_steps_per_second"] = round(steps / logs["train_runtime"], 3)
+        # An evaluation logs the very metrics that it returns, where `samples_seen` would be taken for one of them.
+        row = logs if "samples_seen" in logs or not is_evaluation(logs) else logs | {"samples_seen": state.samples_seen}
         with self.clock.showing(None):
-            self._stock["log"](logs, *more, **named)
+            self._stock["log"](row, *more, **named)
+        if row is not logs:
+            logs.update({name: value for name, value in row.items() if name != "samples_seen"})
 
     # The loop's events, in their order.
 
@@ -184,6 +195,8 @@ class Run:
         self._move_scheduler()
         parts.policy.begin(parts.feed.planner.multiples)
         trainer.state.num_train_epochs = self._budget.stock_epochs
+        if self.state.resized:
+            add_section(trainer, self.state, strategy.scaling)
         self._progress.publish()
         self._export_state()
 
@@ -231,6 +244,8 @@ class Run:
             parts.policy.after_loss(loss, rate)
         parts.runner.choose_next_size(self._step)
         self._move_scheduler()
+        if state.resized:
+            add_section(self._trainer, state, parts.policy.strategy.scaling)
         self._progress.after_step(control, plan.start, start_position)
         self._timer.stop(plan.size / state.first_batch_size, is_stock_step)
 
@@ -253,7 +268,9 @@ class Run:
 
     def _end(self, control: TrainerControl) -> None:
         timing = self._timer.describe(self._parts.loss_check.obstacle_to_merging)
-        self._parts.policy.report.summary(timing, self._trainer.args.learning_rate)
+        args = self._trainer.args
+        has_saved = args.save_strategy in ("steps", "epoch")
+        self._parts.policy.report.summary(timing, base_rate(self._trainer), str(args.output_dir), has_saved)
         self._export_state()
 
     def save_place(self) -> None:
