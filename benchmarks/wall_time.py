@@ -131,6 +131,12 @@ def first_number(pattern: str, text: str) -> str:
     return found[1] if (found := re.search(pattern, text)) else "none"
 
 
+def share_in_closing_message(text: str) -> str:
+    if not (found := re.search(r"growth (saved|added) (\d+)%", text)):
+        return "none"
+    return f"{1 + int(found[2]) / (100 if found[1] == 'added' else -100):.2f}"
+
+
 def row(data: Path, name: str, logging_steps: int, picture: Path | None, results: Path | None) -> str:
     said = BufferingHandler(10**6)
     with mock.patch.multiple(logging.getLogger("transformers.hf_adaptive_batch"), handlers=[said], propagate=False):
@@ -145,7 +151,7 @@ def row(data: Path, name: str, logging_steps: int, picture: Path | None, results
         f"`{name}`",
         f"{sum(stock.durations):.0f} s",
         f"{seconds / sum(stock.durations):.2f}",
-        first_number(r", (\S+) of the .* pace", said.buffer[-1].getMessage()),
+        share_in_closing_message(said.buffer[-1].getMessage()),
         forecast(data, name),
         f"{adaptive.seconds_in_tests / seconds:.1%}",
     ]

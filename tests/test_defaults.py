@@ -12,7 +12,7 @@ from transformers import EarlyStoppingCallback
 
 from hf_adaptive_batch import AdaptiveBatchCallback, AdaptiveTrainingArguments, plot
 from hf_adaptive_batch.cli import main
-from hf_adaptive_batch.sizing import report
+from hf_adaptive_batch.sizing import timer
 
 EVENTS = {"eval_strategy": "steps", "eval_steps": 9, "save_strategy": "steps", "save_steps": 18, "logging_steps": 7}
 EVENTS |= {"trainer_kwargs": {"eval_dataset": toys.points(4)}}
@@ -110,7 +110,7 @@ def test_the_closing_message_compares_the_steps_time_with_the_first_batchs_pace(
 ):
     """On a made-up clock, which warm-up steps and evaluations also move."""
     now, callback = [0.0], grows(16, 160)
-    monkeypatch.setattr(report, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(timer, "perf_counter", lambda: now[0])
 
     def spend(seconds):
         return lambda state, **_: now.__setitem__(0, now[0] + seconds(state))
@@ -120,7 +120,7 @@ def test_the_closing_message_compares_the_steps_time_with_the_first_batchs_pace(
 
     costs = own_callback(on_step_begin=spend(step_seconds), on_evaluate=spend(lambda state: 99))
     run([callback, costs], data=toys.points(1600), num_train_epochs=1, **EVENTS | {"save_strategy": "no"})
-    found = float(re.search(r"The steps took .*, (\S+) of the", messages[-1])[1])
+    found = 1 - float(re.search(r"growth (?:saved|added) (\d+)% .. the time", messages[-1])[1]) / 100
     assert found == pytest.approx((30 + 360 * ratio) / 390, abs=0.005)
     assert ("nearly no time: the work on the samples" in messages[-1]) == (ratio == 1)
 

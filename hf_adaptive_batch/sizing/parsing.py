@@ -12,8 +12,8 @@ _SUFFIXES = {"k": 10**3, "m": 10**6, "b": 10**9, "t": 10**12}
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _FLAGS = _SWITCHES | {"1": True, "0": False}
 SCHEDULE_FORMS = (
-    'Use a mapping such as {0: 32, 100_000: 128}, a string such as "0:32 100K:128 2M:512", a function, or the folder of '
-    "a finished run."
+    'Use a mapping such as {0: 32, 100_000: 128}, a string such as "0:32 100K:128 2M:512", a function, or the folder '
+    "of a finished run."
 )
 
 

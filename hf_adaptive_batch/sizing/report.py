@@ -66,7 +66,8 @@ class Report:
         if run.is_from_older_release:
             self._messages.warn(
                 f"the run in {run} is from an earlier release. Its sizes are repeated, but its learning rate may have "
-                "followed them differently. If you set options as `adaptive_*` arguments or flags, set `lr_scaling` again."
+                "followed them differently. If it had options as `adaptive_*` arguments or flags, set `lr_scaling` "
+                "again."
             )
 
     @property

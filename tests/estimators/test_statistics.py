@@ -138,7 +138,7 @@ def test_monitoring_finds_the_noise_scale_without_the_bias_of_a_small_batch(mess
     smoothed = torch.tensor([row["grad_noise_scale"] for row in trainer.rows[50:]])
     assert smoothed.median().item() == pytest.approx(exact, rel=0.15)
     assert set(trainer.sizes) == {8}
-    assert f"suggests a batch size of about {round(smoothed[-1].item())}" in messages[-1]
+    assert f"about {round(smoothed[-1].item())} at its end" in messages[-1]
 
 
 def test_the_estimate_against_the_next_batch_is_unbiased():

@@ -93,7 +93,7 @@ def test_no_field_of_a_saved_state_can_be_missing_or_of_another_type(name):
     state = RunState(8, 8, 1, 100, 100, 8, cursor=Cursor(3, 24, 0, 24, 3))
     saved = json.loads(json.dumps(state.to_json()))
     assert RunState.from_json(saved) == state
-    for damaged in ({key: value for key, value in saved.items() if key != name}, saved | {name: "?"}):
+    for damaged in ({key: value for key, value in saved.items() if key != name}, saved | {name: [[["?"]]]}):
         with pytest.raises(ValueError, match=f"`{name}`"):
             RunState.from_json(damaged)
 

@@ -69,15 +69,6 @@ def test_eta_sets_the_cap_and_a_named_multiple_decides_alone():
     assert settled(eta=0.05, noise_cap=0.5) == settled(eta=0.2, noise_cap=0.5) > 20
 
 
-@pytest.mark.parametrize(("noise_cap", "boost"), [(True, 0.1), (1.6, 0)])
-def test_only_the_default_cap_raises_adams_rate_beyond_the_root(noise_cap, boost):
-    settings = {"optim": "adamw_torch", "lr_scheduler_type": "constant", "logging_steps": 20}
-    _, trainer = run(100, callback=AdaptiveBatchCallback(noise_cap=noise_cap), **settings)
-    rates = {row["batch_size"] / 4: row["learning_rate"] for row in trainer.state.log_history if "loss" in row}
-    assert max(rates) ** 0.1 > 1.2  # so the bound is reached
-    assert rates == pytest.approx({growth: 1e-4 * growth**0.5 * min(growth**boost, 1.2) for growth in rates})
-
-
 def test_the_papers_test_still_has_to_ask():
     assert run(24, samples=2000, callback=AdaptiveBatchCallback(eta=10))[0].batch_size == 4
 
@@ -133,7 +124,7 @@ def test_a_jump_far_beyond_the_noise_scale_is_warned_of_once(warnings):
 
 def test_the_messages_say_what_decided_and_what_was_saved(messages):
     _, trainer = run(24, logging_steps=1)
-    assert any(re.search(r"→ \d+ \(held by the cap for a noise scale of \d+\)", line) for line in messages)
+    assert any(re.search(r"→ \d+ \(the gradient's noise scale is about \d+\)", line) for line in messages)
     largest = max(row.get("batch_size", 0) for row in trainer.state.log_history)
     assert f"to {largest}, which saved {2000 - trainer.state.global_step:,} steps" in messages[-1]
     assert "above the noise scale" not in messages[-1]

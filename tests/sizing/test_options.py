@@ -129,7 +129,7 @@ def test_the_run_says_what_it_chose_what_it_did_and_when_few_steps_remain(messag
     train(growing(eta=0.01, lr_scaling="sqrt", max_batch_size=36, test_every=2), cls=Trainer)
     start, estimator, resize, warning, way, summary = messages
     assert "regroup their samples" in way
-    assert all(part in start for part in ("eta=0.01", "every 2 steps", "first batch 4", "cap 36", "√growth"))
+    assert all(part in start for part in ("eta=0.01", "every 2 steps", "starts at 4", "at most 36", "√growth"))
     assert "estimator layerwise" in estimator
     assert "after step 2, batch size 4 → 36" in resize and "×3" in resize
     assert "only 8 optimizer steps" in warning and "lower `max_batch_size`" in warning

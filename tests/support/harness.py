@@ -180,7 +180,7 @@ def assert_left_clean(trainer):
     for parameter in trainer.model.parameters():
         assert not (parameter._backward_hooks or parameter._post_accumulate_grad_hooks)
     patched = {name for name, value in vars(trainer).items() if callable(value) and hasattr(type(trainer), name)}
-    assert patched <= {"_inner_training_loop"}
+    assert patched <= {"_inner_training_loop", "create_model_card"}
     assert not {"backward", "gather", "gather_for_metrics", "reduce", "prepare_data_loader"} & set(
         vars(trainer.accelerator)
     )

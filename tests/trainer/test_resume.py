@@ -145,7 +145,7 @@ def saved_state(trainer_state):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda state: saved_state(state).update(format_version=4), "version 4.*newer.*upgrade"),
+        (lambda state: saved_state(state).update(format_version=5), "version 5.*newer.*upgrade"),
         (lambda state: saved_state(state).pop("format_version"), "damaged"),
         (lambda state: saved_state(state).pop("batch_size"), "`batch_size` is missing"),
         (lambda state: saved_state(state).update(batch_size="many"), "`batch_size` is 'many'"),
