@@ -13,6 +13,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+_MATRIX_PRODUCTS = (torch.ops.aten.mm.default, torch.ops.aten.bmm.default, torch.ops.aten.addmm.default)
+
 
 @dataclass
 class Usage:
@@ -30,7 +32,7 @@ class _Allocator(TorchDispatchMode):
         self.in_use = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        returned = func(*args, **(kwargs or {}))
+        returned = _run(func, args, kwargs or {})
         operands = {storage.data_ptr() for storage in _storages((args, kwargs))}
         for storage in _storages(returned):
             address = storage.data_ptr()
@@ -46,6 +48,13 @@ class _Allocator(TorchDispatchMode):
 
     def _free(self, address: int) -> None:
         self.in_use -= self.booked.pop(address, 0)
+
+
+def _run(func: Any, args: Any, kwargs: Any) -> Any:
+    """Most CPUs multiply bfloat16 matrices very slowly. The float32 copies that avoid it are not booked."""
+    if func in _MATRIX_PRODUCTS and args[0].dtype == torch.bfloat16:
+        return func(*(operand.float() for operand in args), **kwargs).bfloat16()
+    return func(*args, **kwargs)
 
 
 def _storages(values: Any) -> list[torch.UntypedStorage]:

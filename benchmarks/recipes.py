@@ -1,5 +1,5 @@
 """
-Five usual recipes, on models that are scaled down in proportion.
+Usual recipes, on models that are scaled down in proportion.
 
     python benchmarks/recipes.py memory [--recipes LoRA ViT]
     python benchmarks/recipes.py time
@@ -48,8 +48,18 @@ def _texts(count: int, longest: int) -> list[list[int]]:
     return [torch.randint(3, VOCABULARY, [length], generator=generator).tolist() for length in lengths]
 
 
-def sft(folder: str, lora: bool = False, quantised: bool = False, length: int = 128, **settings: Any) -> hf.Trainer:
-    model = hf.LlamaForCausalLM(hf.LlamaConfig(vocab_size=VOCABULARY, tie_word_embeddings=True, **_SHAPE))
+def sft(
+    folder: str,
+    lora: bool = False,
+    quantised: bool = False,
+    checkpointing: bool = True,
+    length: int = 128,
+    **settings: Any,
+) -> hf.Trainer:
+    config = hf.LlamaConfig(vocab_size=VOCABULARY, tie_word_embeddings=True, **_SHAPE)
+    # In bfloat16, a full fine-tune keeps float32 weights under autocast, and LoRA's frozen ones are loaded in half.
+    dtype = torch.bfloat16 if lora and settings.get("bf16") else torch.float32
+    model = hf.AutoModelForCausalLM.from_config(config, dtype=dtype)
     if quantised:
         model.save_pretrained(folder)
         del model
@@ -61,7 +71,7 @@ def sft(folder: str, lora: bool = False, quantised: bool = False, length: int = 
     words = Tokenizer(models.WordLevel({f"<{index}>": index for index in range(VOCABULARY)}, unk_token="<0>"))
     return trl.SFTTrainer(
         model,
-        _arguments(trl.SFTConfig, folder, gradient_checkpointing=True, **settings),
+        _arguments(trl.SFTConfig, folder, gradient_checkpointing=checkpointing, **settings),
         train_dataset=datasets.Dataset.from_dict({"input_ids": _texts(1024, length)}),
         processing_class=hf.PreTrainedTokenizerFast(tokenizer_object=words, pad_token="<0>", eos_token="<2>"),
         peft_config=peft.LoraConfig(r=4, target_modules="all-linear", task_type="CAUSAL_LM") if lora else None,
@@ -86,6 +96,10 @@ RECIPES: dict[str, Callable[..., hf.Trainer]] = {
     "full SFT": sft,
     "LoRA": partial(sft, lora=True),
     "QLoRA": partial(sft, lora=True, quantised=True),
+    "full SFT, bfloat16": partial(sft, bf16=True),
+    "full SFT, bfloat16, no checkpointing": partial(sft, bf16=True, checkpointing=False),
+    "LoRA, bfloat16": partial(sft, lora=True, bf16=True),
+    "LoRA, bfloat16, no checkpointing": partial(sft, lora=True, bf16=True, checkpointing=False),
     "frozen backbone": frozen_backbone,
     "ViT": vit,
 }

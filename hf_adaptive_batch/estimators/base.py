@@ -39,6 +39,9 @@ class Objective(Protocol):
 
     def runs_compiled_code(self, micro_batch: MicroBatch) -> bool: ...
 
+    def runs_collectives(self, micro_batch: MicroBatch) -> bool:
+        """Whether a forward pass waits for the other processes. All of them must ask together."""
+
     def steady(self, micro_batch: MicroBatch) -> AbstractContextManager[None]:
         """Within this, dropout is off and BatchNorm is frozen, so that two passes can be compared."""
 

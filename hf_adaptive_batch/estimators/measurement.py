@@ -1,7 +1,7 @@
 """One test: an estimator's passes over a step, and the statistics that they add up to."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -76,36 +76,50 @@ class Measurement:
         """
         estimator, sums, processes, samples = self.estimator, self._sums, self._processes, self._plan.samples
         unmeasured = [] if estimator.watches_training else self._replay()
-        self._on_each(unmeasured, lambda micro_batch: estimator.measure(micro_batch, sums))
-        if estimator.has_training_gradient:
-            norm_sq = local_norm_sq()
-            needs_gradient = self._rule.needs_inner_products or sums.needs_coordinates
-            gradient = training_gradient(estimator.objective.model) if needs_gradient else {}
-        else:
+        with self._sharing_failure():
+            for micro_batch in _with_samples(unmeasured):
+                estimator.measure(micro_batch, sums)
+            if estimator.has_training_gradient:
+                norm_sq = local_norm_sq()
+                needs_gradient = self._rule.needs_inner_products or sums.needs_coordinates
+                gradient = training_gradient(estimator.objective.model) if needs_gradient else {}
+            else:
+                self._fill_in_unreached_parameters()
+        if not estimator.has_training_gradient:
             gradient = self._measured_gradient()
             norm_sq = total(map(squared_norm, gradient.values()), processes.device) / processes.count
         if self._rule.needs_inner_products:
             unprojected = islice(self._replay(), len(self._watched) - 1) if sums.has_dots else self._replay()
-            self._on_each(unprojected, lambda micro_batch: estimator.project(micro_batch, gradient, sums))
+            with self._sharing_failure():
+                for micro_batch in _with_samples(unprojected):
+                    estimator.project(micro_batch, gradient, sums)
         ratio = sums.coordinate_ratio(gradient, samples, processes) if sums.needs_coordinates else None
         statistics, is_consistent = sums.statistics(samples, norm_sq, ratio, processes, scale)
         if not is_consistent:
             raise CannotMeasure("a second pass over the step did not reproduce its gradient")
         return statistics
 
-    def _on_each(self, micro_batches: Iterable[MicroBatch], action: Callable[[MicroBatch], None]) -> None:
+    @contextmanager
+    def _sharing_failure(self) -> Iterator[None]:
+        """If the test has failed on one process, within this or earlier, it ends here on all of them."""
         with self._sums.noting_failure():
-            for micro_batch in micro_batches:
-                if micro_batch.samples:
-                    action(micro_batch)
+            yield
         if self._processes.any(self._sums.failure is not None):
             raise CannotMeasure(next(filter(None, self._processes.gather(self._sums.failure))))
 
-    def _measured_gradient(self) -> Gradient:
+    def _fill_in_unreached_parameters(self) -> None:
         gradient = self._sums.gradient
         for name, parameter in trainable_parameters(self.estimator.objective.model).items():
             if name not in gradient:
                 gradient[name] = parameter.new_zeros(parameter.shape, dtype=at_least_float32(parameter.dtype))
-            if self._processes.count > 1:
-                self._processes.sum_(gradient[name]).div_(self._processes.count)
-        return {name: gradient[name] for name in sorted(gradient)}
+
+    def _measured_gradient(self) -> Gradient:
+        gradient = dict(sorted(self._sums.gradient.items()))
+        if self._processes.count > 1:
+            for value in gradient.values():
+                self._processes.sum_(value).div_(self._processes.count)
+        return gradient
+
+
+def _with_samples(micro_batches: Iterable[MicroBatch]) -> Iterator[MicroBatch]:
+    return (micro_batch for micro_batch in micro_batches if micro_batch.samples)

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from ..data.collation import MicroBatch
 from ..cutting.rules import SingleBatchRules
+from ..data.collation import MicroBatch
 from ..sizing.options import Options
 from ..sizing.rules import NormTest
 from ..utils.collectives import Processes
@@ -96,8 +96,7 @@ class EstimatorSelection:
         if self._current is not self.microbatch:
             self._require(micro_batch, require_row_per_sample, self.microbatch)
         if self._current is self._layerwise and is_first:
-            is_compiled = self._processes.any(self._objective.runs_compiled_code(micro_batch))
-            self._current = self._layerwise = LayerwiseEstimator(self._objective, watches_training=not is_compiled)
+            self._set_up_layerwise(micro_batch)
         if self._current is self._layerwise:
             self._require(micro_batch, self._layerwise.verify, self._after_layerwise)
         if self._current is self._func:
@@ -114,6 +113,16 @@ class EstimatorSelection:
             if self._current is self._func and self._is_auto:
                 also = f" Steps of {_ENOUGH_MICRO_BATCHES} or more micro-batches use microbatch."
             self._messages.info(f"estimator {self._current.name} ({self._reason}).{also}")
+
+    def _set_up_layerwise(self, micro_batch: MicroBatch) -> None:
+        objective, processes = self._objective, self._processes
+        is_compiled = processes.any(objective.runs_compiled_code(micro_batch))
+        # How many passes of its own the estimator makes depends on each process's rows and memory.
+        runs_collectives = processes.count > 1 and processes.any(objective.runs_collectives(micro_batch))
+        rehearses = processes.count > 1 and not runs_collectives
+        self._current = self._layerwise = LayerwiseEstimator(objective, not is_compiled, rehearses)
+        if runs_collectives and self._is_auto and not self._keeps_estimator:
+            self._move_on(self.microbatch, "the forward pass talks to the other processes")
 
     def _check_independence(self, micro_batch: MicroBatch) -> None:
         """Rows that affect each other are no independent draws, so their spread is not the batch's variance."""

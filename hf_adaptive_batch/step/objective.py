@@ -15,7 +15,7 @@ from ..estimators.modes import LEVELS, steady_mode
 from ..sizing.state import RunState
 from ..utils.errors import failure_of
 from ..utils.internals import trl
-from ..utils.internals.torch import is_compiled
+from ..utils.internals.torch import TorchDispatchMode, is_compiled
 from ..utils.internals.transformers import overrides_prepare_inputs, prepare_inputs
 from ..utils.patching import patched
 from ..utils.rng import RandomState, forked_rng
@@ -68,6 +68,11 @@ class TrainerObjective:
             self.is_compiled = "fail_on_recompile" in (failure or "")
         return self.is_compiled
 
+    def runs_collectives(self, micro_batch: MicroBatch) -> bool:
+        with self.isolated(), torch.no_grad(), _CollectiveWatch() as watch:
+            failure_of(lambda: self.loss(micro_batch.inputs, micro_batch.num_items))
+        return watch.has_seen_one
+
     @property
     def precision(self) -> float:
         """How far rounding alone may move the loss when the batch is cut another way, relative to its size."""
@@ -106,6 +111,14 @@ class TrainerObjective:
             stack.enter_context(trl.activation_offloading(trainer))
             stack.enter_context(torch.compiler.set_stance(compiler_stance))
             yield
+
+
+class _CollectiveWatch(TorchDispatchMode):
+    has_seen_one = False
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.has_seen_one |= "c10d" in func.namespace
+        return func(*args, **(kwargs or {}))
 
 
 def _unchanged(value: Any, *args: Any, **kwargs: Any) -> Any:

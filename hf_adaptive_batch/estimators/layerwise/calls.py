@@ -20,6 +20,12 @@ _ELEMENTWISE = {
     *("where", "masked_fill"),
 }
 _TILING = {"expand", "expand_as", "broadcast_to", "repeat", "tile"}
+# From torch's reference of the operations that autocast acts on.
+_AUTOCAST_TO_HALF = {
+    *("linear", "addmm", "matmul", "__matmul__", "mm", "bmm", "baddbmm"),
+    *(f"conv{kind}{axes}d" for kind in ("", "_transpose") for axes in (1, 2, 3)),
+}
+_CUDA_AUTOCAST_TO_FLOAT32 = {"layer_norm", "group_norm"}
 
 
 def name_of(function: Callable[..., Any]) -> str:
@@ -82,6 +88,34 @@ def broadcast_shape(call: Call, shared: Collection[int]) -> torch.Size | None:
     if call.name in _ELEMENTWISE and not (call.name in _IN_PLACE and 0 in shared):
         return torch.broadcast_shapes(*(tensor.shape for tensor in call.tensors.values()))
     return None
+
+
+def with_autocast_done(call: Call, positions: Collection[int]) -> Call:
+    """
+    Cast those operands as autocast is about to. Autograd saves the cast copy, so a tap that saved the original
+    would keep a second tensor alive for each layer.
+    """
+    casts = {}
+    for position in positions:
+        operand = call.leaves[position]
+        device = operand.device.type
+        is_eligible = operand.is_floating_point() and operand.dtype != torch.float64
+        # Autocast shares one copy of such a tensor between its uses, which decides how its gradient is rounded.
+        is_cached = operand.is_leaf and operand.requires_grad
+        if not is_eligible or is_cached or not torch.is_autocast_enabled(device):
+            continue
+        if call.name in _AUTOCAST_TO_HALF:
+            casts[position] = operand.to(torch.get_autocast_dtype(device))
+        elif call.name in _CUDA_AUTOCAST_TO_FLOAT32 and device == "cuda":
+            casts[position] = operand.float()
+    return call.with_leaves(casts)
+
+
+def adds_only_bias(call: Call, shared: Collection[int]) -> bool:
+    """Whether the call is a linear layer with a frozen weight, for which autograd does not save the input."""
+    if call.name == "addmm" and len(call.leaves) == 3:
+        return set(shared) == {call.position(0, "input")}
+    return call.name == "linear" and set(shared) == {call.position(2, "bias")}
 
 
 def expand_operand(call: Call, operand: Tensor, shape: torch.Size) -> Tensor:

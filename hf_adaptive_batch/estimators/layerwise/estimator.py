@@ -17,6 +17,7 @@ from ..gradients import Gradient, call_with, detached_parameters, trainable_para
 from ..modes import without_dropout
 from ..sums import GradientSums
 from .ledger import DotLedger, Ledger, NormLedger
+from .rehearsal import Rehearsals
 from .tracer import Tracer
 
 GradientListener = Callable[[str, Tensor], None]
@@ -35,8 +36,10 @@ class LayerwiseEstimator(Estimator):
 
     name = "layerwise"
 
-    def __init__(self, objective: Objective, watches_training: bool = True) -> None:
+    def __init__(self, objective: Objective, watches_training: bool = True, rehearses: bool = False) -> None:
+        """With `rehearses`, a training pass is traced only if that is known to fit in memory."""
         super().__init__(objective, watches_training)
+        self._rehearsals = Rehearsals() if rehearses else None
         self.cost = 1 if watches_training else 3
         self.couples_samples = False
         self._verified_rows = 0
@@ -47,12 +50,17 @@ class LayerwiseEstimator(Estimator):
         return self._verified_rows > 0
 
     @contextmanager
-    def watch(self, micro_batch: MicroBatch, sums: GradientSums) -> Iterator[Callable[[Tensor], None]]:
+    def watch(self, micro_batch: MicroBatch, sums: GradientSums) -> Iterator[Callable[[Tensor], None] | None]:
+        with sums.noting_failure():
+            self.verify(micro_batch)
+            self._require_room(micro_batch, sums.needs_coordinates)
+        if sums.failure is not None:
+            yield None
+            return
         parameters, samples = trainable_parameters(self.objective.model), micro_batch.samples
         norms = self._norm_ledger(samples, sums)
         dots = DotLedger(samples, self.device) if sums.dots_at_once else None
         tracer = Tracer(self.objective.model, parameters, samples, [norms, dots] if dots else [norms])
-        tracer.guarded(self.verify, micro_batch)
         release = partial(tracer.guarded, dots.release) if dots else None
         with _noting_gradients(parameters, release, keeps=True) as reached, tracer.tracing() as before_backward:
             yield before_backward
@@ -60,6 +68,27 @@ class LayerwiseEstimator(Estimator):
         if dots and dots.is_complete:
             sums.add_dots(dots.total)
         sums.failure = sums.failure or tracer.failure
+
+    def _require_room(self, micro_batch: MicroBatch, needs_coordinates: bool) -> None:
+        if self._rehearsals is None:
+            return
+        parameters = trainable_parameters(self.objective.model)
+        without_gradient = {name for name, parameter in parameters.items() if parameter.grad is None}
+
+        def rehearse() -> None:
+            allocated: Gradient = {}
+
+            def hold_if_new(name: str, gradient: Tensor) -> None:
+                if name in without_gradient:
+                    allocated[name] = gradient
+
+            norms = self._norm_ledger(micro_batch.samples, GradientSums(self.device, needs_coordinates))
+            try:
+                self._own_pass(micro_batch, [norms], hold_if_new)
+            finally:
+                allocated.clear()
+
+        self._rehearsals.require_room(micro_batch.inputs, len(without_gradient) == len(parameters), rehearse)
 
     def measure(self, micro_batch: MicroBatch, sums: GradientSums) -> None:
         self.verify(micro_batch)

@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from ...utils.errors import CannotMeasure, describe
 from ...utils.internals.torch import may_recompute_saved_tensors
-from .calls import Call, broadcast_shape, expand_operand, is_tiled, name_of
+from .calls import Call, adds_only_bias, broadcast_shape, expand_operand, is_tiled, name_of, with_autocast_done
 from .families import term_for
 from .ledger import Ledger
 from .provenance import Derived, Parameter, Provenance, Shared, tensors_in
@@ -147,23 +147,27 @@ class Tracer(TorchFunctionMode):
         sources = {at: source for at, tensor in call.tensors.items() if (source := self._tensors.source(tensor))}
         if (shape := broadcast_shape(call, sources)) is not None:
             return self._meet_by_broadcast(call, sources, shape)
-        result = call.run()
-        if not isinstance(result, Tensor) or not result.is_floating_point():
-            return result  # if a gradient flows through this, the coverage check finds it
         batched = [
             at for at, tensor in call.tensors.items() if not self._tensors.is_sample_free(tensor) and tensor.dim()
         ]
+        call = with_autocast_done(call, batched)
+        result = call.run()
+        if not isinstance(result, Tensor) or not result.is_floating_point():
+            return result  # if a gradient flows through this, the coverage check finds it
         holders = [result, *(call.leaves[at] for at in batched)]
         if any(result is tensor for tensor in call.tensors.values()) or not batched:
             self._fail(f"`{call.name}` on {_first_name(sources)} cannot be followed")
             return result
         has_sample_axes = all(self._has_sample_axis(tensor.shape, sources) for tensor in holders)
-        if has_sample_axes and self._expect(sources.values(), call.name, result):
-            detached = {at: None if at in batched else tensor.detach() for at, tensor in call.tensors.items()}
-            listener = partial(self.guarded, self._on_output_gradient, call.with_leaves(detached), sources, batched)
-            upstream = [tensor for at, tensor in call.tensors.items() if at not in sources]
-            return self._tap(result, listener, holders[1:], upstream)
-        return result
+        if not (has_sample_axes and self._expect(sources.values(), call.name, result)):
+            return result
+        upstream = [tensor for at, tensor in call.tensors.items() if at not in sources]
+        if adds_only_bias(call, sources) and (bias := call.leaves[min(sources)]).dim() == 1:
+            listener = partial(self.guarded, self._on_expanded_gradient, sources[min(sources)], bias.shape)
+            return self._tap(result, listener, [], upstream)
+        detached = {at: None if at in batched else tensor.detach() for at, tensor in call.tensors.items()}
+        listener = partial(self.guarded, self._on_output_gradient, call.with_leaves(detached), sources, batched)
+        return self._tap(result, listener, holders[1:], upstream)
 
     def _on_output_gradient(
         self, call: Call, sources: dict[int, Shared], batched: list[int], grad: Tensor, saved: Sequence[Tensor]
