@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from transformers import Trainer, TrainerControl
@@ -11,6 +12,7 @@ from ..sizing.budget import Budget, Cursor, ceil_div
 from ..sizing.cadence import Cadence
 from ..sizing.options import Pinning
 from ..sizing.state import RunState
+from ..utils.collectives import Processes
 from ..utils.patching import patched
 
 
@@ -20,11 +22,7 @@ class Progress:
         self._budget = budget
         self._state = state
         self._keeps_stock_events = not pinning.counts_optimizer_steps and not budget.is_in_steps
-        self._cadences = {
-            name: Cadence.from_steps_argument(steps, budget)
-            for name in ("logging_steps", "eval_steps", "save_steps")
-            if (steps := getattr(trainer.args, name)) and steps > 0
-        }
+        self._processes = Processes(trainer.args.process_index, trainer.args.world_size, trainer.args.device)
         self._noted_totals: list[tuple[Any, str]] = []  # attributes in which callbacks have noted `max_steps`
         self._start = state.cursor  # of the latest step
         self._start_position = 0.0
@@ -88,10 +86,20 @@ class Progress:
     def default_flow(self) -> Iterator[None]:
         """It asks whether an interval divides the step. Give it one that does just when the event is due."""
         trainer, step = self._trainer, self._state.cursor.step
-        intervals = {name: 1 if self._is_due(cadence) else step + 1 for name, cadence in self._cadences.items()}
+        intervals = {name: 1 if self._is_due(cadence) else step + 1 for name, cadence in self._cadences().items()}
         delay = step + 1 if self._delays_evaluation else step
         with patched(trainer.state, **intervals), patched(trainer.args, eval_delay=delay):
             yield
+
+    def _cadences(self) -> dict[str, Cadence]:
+        """The Trainer goes by the intervals in its state, which a callback may change at any time."""
+        cadences = {}
+        for name in ("logging_steps", "eval_steps", "save_steps"):
+            interval, argument = getattr(self._trainer.state, name), getattr(self._trainer.args, name)
+            if interval and interval > 0:
+                cadence = Cadence.from_steps_argument(argument or interval, self._budget)
+                cadences[name] = replace(cadence, interval=math.ceil(interval))
+        return cadences
 
     def _is_due(self, cadence: Cadence) -> bool:
         cursor = self._state.cursor
@@ -122,7 +130,8 @@ class Progress:
         control.should_training_stop = True
         self._set_max_steps(self._state.cursor.step)
         history, step = self._trainer.state.log_history, self._state.cursor.step
-        if not any(row["step"] == step and any(key.startswith("eval_") for key in row) for row in history):
+        has_evaluated = any(row["step"] == step and any(key.startswith("eval_") for key in row) for row in history)
+        if self._processes.any(not has_evaluated):  # a callback may have logged on the main process alone
             self._request_final_evaluation(control)
         control.should_save |= step > 0 and self._trainer.args.save_strategy == "steps"
 

@@ -10,9 +10,10 @@ from typing import Any
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState
 from transformers.trainer_callback import ExportableState
 
-from ..sizing.budget import Budget
+from ..sizing.budget import Budget, ceil_div
 from ..sizing.options import Options
 from ..sizing.state import RunState
+from ..utils.collectives import Processes
 from ..utils.messages import Messages
 from ..utils.patching import patched
 from .attach import caller_of_caller
@@ -37,6 +38,11 @@ def _handler(callback: Any, event: str) -> Any:
     return None if function is getattr(TrainerCallback, event) else function
 
 
+def _as_plain_state(state: TrainerState, protocol: int) -> tuple[Any, ...]:
+    """What a callback pickles or copies is a plain `TrainerState`, which loads without this library."""
+    return TrainerState, (), dict(vars(state))
+
+
 class StockClock:
     def __init__(self, trainer: Trainer, options: Options, budget: Budget, state: RunState, messages: Messages) -> None:
         self._trainer = trainer
@@ -45,17 +51,27 @@ class StockClock:
         self._messages = messages
         self._is_for_all = options.steps_as_samples == "all"
         self._is_for_libraries = not options.pinning.counts_optimizer_steps and not budget.is_in_steps
-        self._real: dict[str, int] | None = None  # while other values stand in for them
+        self._processes = Processes(trainer.args.process_index, trainer.args.world_size, trainer.args.device)
+        self._real: dict[str, Any] | None = None  # while other values stand in for them
         self._replayed: int | None = None
         self._counters: dict[str, None] = {}  # the names of the user's code that counts steps
         self._reader: str | None = None
-        self._watched_state = type("TrainerState", (TrainerState,), {"global_step": property(self._read, self._write)})
-        self.trainer_reads_step = False
+        watched = {"global_step": property(self._read, self._write), "__reduce_ex__": _as_plain_state}
+        self._watched_state = type("TrainerState", (TrainerState,), watched)
+        self._trainer_has_read_step = False  # in this process
+        self._trainer_reads_step = False
         self.is_within_stock_step = False  # the current step is smaller than the first batch, and ends no stock step
 
     @property
     def stock_step(self) -> int:
         return self._state.cursor.stock_step if self._replayed is None else self._replayed
+
+    @property
+    def trainer_reads_step(self) -> bool:
+        """Every process must ask. Logging code reads the step on the main process alone, yet all have to cut alike."""
+        if self._is_for_all and not self._trainer_reads_step:
+            self._trainer_reads_step = self._processes.any(self._trainer_has_read_step)
+        return self._trainer_reads_step
 
     @contextmanager
     def showing(self, stock_step: int | None) -> Iterator[None]:
@@ -64,10 +80,23 @@ class StockClock:
         if not self._state.resized or (stock_step is None and self._real is None):
             yield
             return
-        real = self._real or {"global_step": state.global_step, "max_steps": state.max_steps}
-        shown = real if stock_step is None else {"global_step": stock_step, "max_steps": self._budget.stock_steps}
+        real = self._real or {"global_step": state.global_step, "max_steps": state.max_steps, "epoch": state.epoch}
+        shown = real
+        if stock_step is not None:
+            epoch = self._epoch_at(stock_step)
+            shown = {"global_step": stock_step, "max_steps": self._budget.stock_steps, "epoch": epoch}
         with patched(self, _real=real), patched(state, **shown):
             yield
+
+    def _epoch_at(self, stock_step: int) -> float:
+        """`state.epoch` after that step of the stock run, which is the cursor's or a later one."""
+        state, cursor = self._state, self._state.cursor
+        steps_into_epoch = cursor.offset // state.first_batch_size + stock_step - cursor.stock_step
+        if state.epoch_length is None:  # the Trainer counts a stream's epoch as a fraction of the run
+            return cursor.epoch + steps_into_epoch / self._budget.stock_steps
+        epochs, steps = divmod(steps_into_epoch, ceil_div(state.epoch_length, state.first_batch_size))
+        batches_per_epoch = ceil_div(state.epoch_length, state.first_batch_size // state.first_accumulation_steps)
+        return cursor.epoch + epochs + steps * state.first_accumulation_steps / batches_per_epoch
 
     def follows(self, callback: Any) -> bool:
         """Whether the callback is shown the stock run's steps."""
@@ -134,7 +163,7 @@ class StockClock:
     def _read(self, state: TrainerState) -> int:
         module, function = caller_of_caller()
         if module.partition(".")[0] not in (*_OWN_PACKAGES, "dataclasses"):
-            self.trainer_reads_step |= self._reader is None and self._is_for_all
+            self._trainer_has_read_step |= self._reader is None and self._is_for_all
             self._counters[self._reader or function] = None
         return vars(state)["global_step"]
 
