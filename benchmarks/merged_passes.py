@@ -56,10 +56,7 @@ def main(argv: list[str] | None = None) -> None:
     lines = ["| data | processes | merged | not merged |", "| --- " * 4 + "|"]
     for is_stream in (False, True):
         stock = stepper(is_stream, DEVICE_BATCH * GROWTH)
-        grown = [
-            stepper(is_stream, DEVICE_BATCH, schedule=schedule, max_micro_batch_size=limit)
-            for limit in (None, DEVICE_BATCH)
-        ]
+        grown = [stepper(is_stream, DEVICE_BATCH, schedule=schedule, regroup=regroup) for regroup in (None, False)]
         for step in [stock, *grown] * 3:
             step()
         times = [[seconds(step) for step in (stock, *grown)] for _ in range(turns)]
