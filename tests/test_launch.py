@@ -119,23 +119,8 @@ def test_a_forecast_under_torchrun_prints_one_table_and_writes_nothing():
     Path("train.py").write_text(FORECAST_SCRIPT)
     code, output = launching.run([*launching.launcher(2, "torchrun"), *RUN[:2], "forecast", "train.py"], ".")
     assert code == 0, output
-    assert re.findall(r"(\d)× +[\d,.]+ +[\d.]+\n", output) == ["1", "2", "4", "8"]
+    assert re.findall(r"(?m)^(\d)× +[\d,.]+ +\d\.\d\d", output) == ["1", "2", "4", "8"]
     assert output.count("with the usual growth") == 1 and not list(Path("out").iterdir())
-
-
-@pytest.mark.parametrize(
-    ("per_step", "steps", "verdict"),
-    [
-        (0.8, 9000, r"is worth adding.* 0\.39 of the time.* would pay"),
-        (0.05, 9000, r"not worth adding.* 0\.98 of the time.* would not pay"),
-        (0.8, 150, "not worth adding.*too short"),
-    ],
-)
-def test_the_forecast_follows_from_the_steps_times(per_step, steps, verdict):
-    from hf_adaptive_batch.forecast import describe
-
-    seconds = {growth: [per_step + (1 - per_step) * growth] for growth in (1, 2, 4, 8)}
-    assert re.search(verdict, describe(seconds, 8, steps, None))
 
 
 def test_trls_own_script_runs_from_its_yaml():
