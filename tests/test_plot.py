@@ -168,3 +168,16 @@ def test_the_time_goes_on_across_resumes():
             rows[-1]["train_tokens_per_second"] = round(1000 * logs / seconds, 3)
     write_state(rows)
     assert read_run(Path()).seconds_at([10, 20, 30, 40, 50]) == [30, 60, 80, 105, 130]
+
+
+def test_a_retreat_is_marked_where_the_batch_came_down():
+    saved_run(growing(schedule={8: 16, 56: 4}), "run")
+    file = Path("run/trainer_state.json")
+    state = json.loads(file.read_text())
+    retreat = {"step": 5, "samples_seen": 56, "batch_size": 16, "next_batch_size": 4, "cause": "loss_jump"}
+    state["stateful_callbacks"]["AdaptiveBatchCallback"]["attributes"]["run_state"]["retreats"] = [retreat]
+    file.write_text(json.dumps(state))
+    sizes = panels("run")["batch size"]
+    assert sizes.retreats["run"] == [(56, 16)] and (56, 4) in sizes.lines["run"]
+    assert main(["plot", "run", "-o", "run.svg"]) == 0
+    assert "turned back" in Path("run.svg").read_text()
