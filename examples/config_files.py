@@ -9,11 +9,14 @@ import yaml
 from transformers import HfArgumentParser
 
 
-def parse_arguments(dataclasses: tuple[type, ...], argv: list[str] | None = None) -> tuple[Any, ...]:
+def parse_arguments(
+    dataclasses: tuple[type, ...], argv: list[str] | None = None, defaults: dict[str, Any] | None = None
+) -> tuple[Any, ...]:
     parser, argv = HfArgumentParser(dataclasses), sys.argv[1:] if argv is None else argv
     if argv and not argv[0].startswith("-"):
         # As flags, the file's values are converted and checked like typed ones, and later flags win.
         argv = [*_as_flags(read_config(Path(argv[0]))), *argv[1:]]
+    argv = [*_as_flags(defaults or {}), *argv]
     try:
         return tuple(parser.parse_args_into_dataclasses(argv, look_for_args_file=False))
     except ValueError as error:
