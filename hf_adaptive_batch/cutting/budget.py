@@ -40,6 +40,10 @@ class MemoryBudget:
     def limit_samples(self, samples: int) -> None:
         self._state.micro_batch_limit = samples
 
+    def forget_measurements(self) -> None:
+        """For an engine that cannot redo a pass. A checkpoint may come from one that could."""
+        self._state.measured_sizes = {}
+
     def reset(self) -> None:
         """Back to passes like the user's own batches, or to the user's own lower limit."""
         self._state.micro_batch_limit = min(self._named_samples or self._device_batch, self._device_batch)
@@ -74,14 +78,16 @@ class MemoryBudget:
         return self._named_samples is not None or (self._named_tokens is not None and bool(own_sizes[0, TOKENS]))
 
     def known_limits(self, kind: str, own_sizes: Counts) -> Counts:
-        """For a pass that cannot be redone, if the user has named no limit."""
+        """For a pass that cannot be redone."""
         return self._bounded(kind, self._fitting(kind, own_sizes))
 
     def limits(self, kind: str, own_sizes: Counts) -> Counts:
-        raised = self._state.measured_sizes.get(kind)
-        if raised is None:
-            raised = [[UNLIMITED] * own_sizes.shape[1]] if self._is_named(own_sizes) else []
-        return self._bounded(kind, np.array([*self._fitting(kind, own_sizes), *raised], dtype=np.int64))
+        return self._bounded(kind, np.concatenate([self._fitting(kind, own_sizes), self._raised(kind, own_sizes)]))
+
+    def _raised(self, kind: str, own_sizes: Counts) -> Counts:
+        counts = own_sizes.shape[1]
+        named = [[UNLIMITED] * counts] if self._is_named(own_sizes) else []
+        return np.array(self._state.measured_sizes.get(kind, named), dtype=np.int64).reshape(-1, counts)
 
     def _bounded(self, kind: str, limits: Counts) -> Counts:
         for count, bound in ((SAMPLES, self._named_samples), (TOKENS, self._named_tokens)):
@@ -91,13 +97,19 @@ class MemoryBudget:
             limits[:, count] = np.minimum(limits[:, count], ceiling)
         return limits
 
+    def shrink_measurement(self, kind: str, size: Counts) -> bool:
+        """After a shortage in a pass of `size`. False if it was not a measurement or a named limit that allowed it."""
+        sizes = size[None]
+        if fit(sizes, self._fitting(kind, sizes[:0]))[0] or not fit(sizes, self._raised(kind, sizes))[0]:
+            return False
+        self._state.measured_sizes[kind] = [_scaled(size, 0.5).tolist()]
+        return True
+
     def shrink(self, kind: str, size: Counts) -> bool:
-        """A pass of `size` has run out of memory. Returns whether that leads to smaller passes."""
+        """After a shortage in a pass of `size`. Returns whether that leads to smaller passes."""
         if size[SAMPLES] < 2:
             return False
-        raised = np.array(self._state.measured_sizes.get(kind, [[UNLIMITED] * len(size)])).reshape(-1, len(size))
-        if not fit(size[None], self._fitting(kind, size[None][:0]))[0] and fit(size[None], raised)[0]:
-            self._state.measured_sizes[kind] = [_scaled(size, 0.5).tolist()]
+        if self.shrink_measurement(kind, size):
             return True
         # This bounds the tokens, not the samples, so that one long outlier leaves the usual batches as they are.
         amount = int(size[_main_count(size)])

@@ -22,12 +22,13 @@ class Batching:
 
 @dataclass(frozen=True)
 class CutRules:
+    """What the collator may be given, besides one of the user's own batches."""
+
     could_split: bool  # given evidence that the loss stays the same
     could_merge: bool
     has_evidence: bool
-    may_split: bool  # the collator and the loss may get a part of one of the user's batches
-    may_merge: bool  # and several of them at once
-    may_regroup: bool  # and any samples of the step, in any order
+    may_split: bool  # a part of a batch
+    may_merge: bool  # any samples of the step, in any order. Only pinned runs do that.
     takes_any_size: bool  # a step need not be a whole number of the user's batches
     allows_small_filler: bool  # a process that is dealt nothing may run two samples in place of a full batch
 
@@ -35,8 +36,7 @@ class CutRules:
 def cut_rules(batching: Batching, pinning: Pinning, grouping: str | None, has_batch_norm: bool) -> CutRules:
     """`grouping` is what the check of the loss has shown: "whole", "split", "free", or None for nothing yet."""
     could_split = not batching.drop_last and batching.order != "batch_sampler"
-    is_plain = batching.order == "trainer"
-    could_merge = is_plain or (batching.order == "stream" and not pinning.keeps_passes)
+    could_merge = batching.order == "trainer" and pinning.keeps_passes
     has_evidence = grouping in ("split", "free")
     # Sizes that the user has named hold until there is evidence against them.
     may_split = could_split and (grouping != "whole" if pinning.exact_sizes else has_evidence)
@@ -46,9 +46,8 @@ def cut_rules(batching: Batching, pinning: Pinning, grouping: str | None, has_ba
         has_evidence,
         may_split,
         may_merge=could_merge and grouping == "free",
-        may_regroup=is_plain and grouping == "free",
-        takes_any_size=may_split and (pinning.exact_sizes or (is_plain and grouping == "free")),
-        allows_small_filler=may_split or (could_split and has_batch_norm and is_plain),
+        takes_any_size=may_split and pinning.exact_sizes,
+        allows_small_filler=pinning.keeps_passes and (may_split or (could_split and has_batch_norm and could_merge)),
     )
 
 

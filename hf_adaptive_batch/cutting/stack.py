@@ -2,7 +2,7 @@
 
 import random
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
@@ -58,6 +58,12 @@ class Stack:
             step = 1 if self._divides(layout) else layout.samples
             found += [(place, Rows(layout, start, start + step)) for start in range(0, layout.samples, step)]
         return found
+
+    @property
+    def own_groups(self) -> Groups:
+        """The pieces of each batch."""
+        runs = groupby(range(len(self.rows)), key=lambda piece: self.rows[piece][0])
+        return [list(pieces) for _, pieces in runs]
 
     @cached_property
     def pieces(self) -> Pieces:
@@ -148,6 +154,11 @@ def stacks_of(layouts: Mapping[int, Layout], joining: Joining, apart: Mapping[in
     for number, ((shared, _), run) in enumerate(runs):
         found[number if joining.keeps_batches else shared].update((place, layouts[place]) for _, place in run)
     return [Stack(members, joining) for members in found.values()]
+
+
+def lengths_vary(layouts: Collection[Layout]) -> bool:
+    masks = (array for layout in layouts for name, array in layout.arrays.items() if name.endswith("attention_mask"))
+    return len({(layout.widths, layout.tokens) for layout in layouts}) > 1 or not all(mask.all() for mask in masks)
 
 
 def _labelling_fields(layouts: Sequence[Layout]) -> list[str]:

@@ -17,7 +17,7 @@ from .stack import Stack
 # A field that has shown so many values is taken for data, such as tokens, and a further value is no news.
 _MANY_VALUES = 8
 _MANY = "many values"
-_REPADDED = "rows are padded anew"
+REPADDED = "rows are padded anew"
 
 
 def batch_traits(layout: Layout, checked: Collection[str]) -> set[str]:
@@ -28,7 +28,9 @@ def batch_traits(layout: Layout, checked: Collection[str]) -> set[str]:
     for name, array in layout.arrays.items():
         traits.update(_field_traits(name, array, checked))
     # A causal model predicts a text's first label from whatever lies before it, which another cut changes.
-    if (trait := "a text's first label counts") not in checked and any(row[0] != IGNORED for row in layout.label_rows()):
+    if (trait := "a text's first label counts") not in checked and any(
+        row[0] != IGNORED for row in layout.label_rows()
+    ):
         traits.add(trait)
     return traits
 
@@ -52,12 +54,19 @@ def _field_traits(name: str, array: NDArray[Any], checked: Collection[str]) -> I
         yield f"{name} starts with 0"
 
 
+def traits_of_any_cut(stack: Stack, checked: Collection[str]) -> set[str]:
+    traits = cut_traits(stack, [list(range(len(stack.pieces)))], checked)
+    has_lengths = bool((stack.pieces.widths != stack.pieces.widths[0]).any())
+    return traits | {REPADDED} if has_lengths else traits
+
+
 def cut_traits(stack: Stack, groups: Groups, checked: Collection[str]) -> set[str]:
     """What passes of these pieces do that no single batch shows: they mix values, and they change the padding."""
     traits = set()
-    if _REPADDED not in checked:
-        widths = [(stack.rows[piece][1].layout.widths, stack.widths(group)) for group in groups for piece in group]
-        traits |= {_REPADDED} if any(list(own) != joined for own, joined in widths) else set()
+    if REPADDED not in checked:
+        for group in groups:
+            widths = {stack.rows[piece][1].layout.widths for piece in group} | {tuple(stack.widths(group))}
+            traits |= {REPADDED} if len(widths) > 1 else set()
     names = [name for name, array in stack.first.arrays.items() if array.ndim == 1]
     for name in (*names, "the number of labels"):
         if (trait := f"{name} is mixed") not in checked:

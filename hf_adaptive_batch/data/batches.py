@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 from ..sizing.budget import ceil_div
 from ..utils.collectives import Processes
 from ..utils.rng import derive_seed
-from .collation import Collator, MicroBatch, Window, WindowReader
+from .collation import Collator, Fetch, MicroBatch, Window, WindowReader
 from .feed import Feed, StepData
 from .order import EpochBatches, different_order_error
 from .plan import Planner, StepPlan
@@ -81,17 +81,17 @@ class BatchSamplerFeed(Feed):
 
     def refetch(self, plan: StepPlan) -> Iterator[MicroBatch]:
         for place in self._step:
-            yield from self._reader[self._window(place, repeatable=True)]
+            yield from self._reader[self._fetch_at(place, repeatable=True)]
 
     def following(self, plan: StepPlan, samples: int) -> MicroBatch | None:
         return self._ahead[0] if self._ahead else None
 
-    def __iter__(self) -> Iterator[Window]:
+    def __iter__(self) -> Iterator[Fetch]:
         """As the loader's sampler: this process's batches, to the end of the epoch."""
         assert self._place is not None
         epoch, first = self._place
         for index in range(first, self._passes(epoch)):
-            yield self._window((epoch, index))
+            yield self._fetch_at((epoch, index))
 
     def _passes(self, epoch: int) -> int:
         return ceil_div(len(self._orders.batches(epoch, self.planner.follows_stock)), self._processes.count)
@@ -100,11 +100,12 @@ class BatchSamplerFeed(Feed):
         (epoch, index), count = place, self._processes.count
         return self._orders.batches(epoch, self.planner.follows_stock)[index * count : (index + 1) * count]
 
-    def _window(self, place: Place, repeatable: bool = False) -> Window:
+    def _fetch_at(self, place: Place, repeatable: bool = False) -> Fetch:
         batches, rank = self._batches_at(place), self._processes.rank
         batch = batches[rank if rank < len(batches) else 0].tolist()
         seed = None if self.planner.follows_stock and not repeatable else derive_seed(self._seed, *place, rank)
-        return Window({place[0]: batch}, [len(batch) if rank < len(batches) else 0], seed, filler_size=len(batch))
+        window = Window({place[0]: batch}, [len(batch) if rank < len(batches) else 0], filler_size=len(batch))
+        return Fetch([window], seed)
 
     def _go_to(self, place: Place) -> None:
         if place != self._place:
@@ -113,6 +114,6 @@ class BatchSamplerFeed(Feed):
 
     def _take(self, place: Place) -> MicroBatch:
         self._go_to(place)
-        (micro_batch,) = self._take_window()
+        (micro_batch,) = self._take_fetched()
         self._place = place[0], place[1] + 1
         return micro_batch

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from itertools import chain, islice, pairwise
-from operator import length_hint
+from itertools import chain, islice
 from typing import Any
 
 from torch import Tensor
@@ -27,6 +26,7 @@ class MicroBatch:
     num_items: Tensor | None = None  # the Trainer's `num_items_in_batch`
     weight: float = 1.0
     random_state: RandomState | None = None  # as its training pass found it, where a test will repeat that pass
+    batch_sizes: tuple[int, ...] = ()  # of the user's batches in it, where BatchNorm has to keep them apart
 
     def pin_memory(self) -> "MicroBatch":
         return replace(self, inputs=pin_memory(self.inputs))
@@ -37,28 +37,6 @@ def sample_length(sample: Any) -> int:
     if isinstance(sample, Mapping):
         sample = next((sample[key] for key in _SEQUENCE_KEYS if key in sample), None)
     return len(sample) if isinstance(sample, list) or getattr(sample, "ndim", None) == 1 else 0
-
-
-def _layout_of(batch: Sequence[Any]) -> dict[Any, Any]:
-    """For each field, the value or the shape that all samples share, as with one task to a batch. Otherwise None."""
-
-    def summary(value: Any) -> Any:
-        if hasattr(value, "shape"):
-            return tuple(value.shape) or value.item()
-        return value if isinstance(value, (str, int, float)) else length_hint(value)
-
-    samples = [sample if isinstance(sample, Mapping) else {None: sample} for sample in batch]
-    found = {key: {summary(sample.get(key)) for sample in samples} for key in samples[0]}
-    return {key: values.pop() if len(values) == 1 < len(batch) else None for key, values in found.items()}
-
-
-def layout_breaks(batches: Sequence[Sequence[Any]]) -> set[int]:
-    """The indices of the batches that are laid out in another way than the one before."""
-    return {
-        index
-        for index, (first, second) in enumerate(pairwise(map(_layout_of, batches)), 1)
-        if first.keys() != second.keys() or any(len({first[key], second[key]} - {None}) > 1 for key in first)
-    }
 
 
 def unshared(samples: Sequence[Any]) -> list[Any]:
@@ -83,9 +61,16 @@ class Window:
 
     indices: dict[int, list[int]]  # by epoch
     sizes: list[int]
-    seed: int | None  # for random transforms; without one, they draw from the global generators as in a stock run
     by_length: bool = False
     filler_size: int = 0
+
+
+@dataclass(frozen=True)
+class Fetch:
+    """What the loader asks for at once."""
+
+    windows: list[Window]
+    seed: int | None  # for random transforms; without one, they draw from the global generators as in a stock run
 
 
 class WindowReader(Dataset):
@@ -94,14 +79,17 @@ class WindowReader(Dataset):
         self.collator = collator
         self._epoch: int | None = None
 
-    def __getitem__(self, window: Window) -> list[MicroBatch]:
-        with seeded_rng(window.seed):
-            samples = self.read(window.indices)
-            if not isinstance(samples, list):  # `__getitems__` has stacked them, in a form that only the collator knows
-                return [MicroBatch(self.collator(samples), sum(window.sizes))]
-            if window.by_length:  # longest first: that micro-batch takes the most memory, and the rest reuse it
-                samples = sorted(samples, key=sample_length, reverse=True)
-            return collate_window(samples, window.sizes, window.filler_size, self.collator)
+    def __getitem__(self, fetch: Fetch) -> list[MicroBatch]:
+        with seeded_rng(fetch.seed):
+            return [micro_batch for window in fetch.windows for micro_batch in self._collated(window)]
+
+    def _collated(self, window: Window) -> list[MicroBatch]:
+        samples = self.read(window.indices)
+        if not isinstance(samples, list):  # `__getitems__` has stacked them, in a form that only the collator knows
+            return [MicroBatch(self.collator(samples), sum(window.sizes))]
+        if window.by_length:  # longest first: that micro-batch takes the most memory, and the rest reuse it
+            samples = sorted(samples, key=sample_length, reverse=True)
+        return collate_window(samples, window.sizes, window.filler_size, self.collator)
 
     def read(self, indices_by_epoch: dict[int, list[int]]) -> Any:
         if not hasattr(self.dataset, "set_epoch"):

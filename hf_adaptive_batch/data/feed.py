@@ -56,7 +56,7 @@ class Feed:
         self._stock_generator = stock.generator
         self._worker_settings = {name: getattr(stock, name) for name in _WORKER_SETTINGS}
         self._iterator: Iterator[Any] | None = None
-        self._ahead: list[MicroBatch] | None = None  # the loader's next window
+        self._ahead: list[MicroBatch] | None = None  # the loader's next fetch
 
     def open(self) -> None:
         """Make sure that the data can go on from the run's state."""
@@ -114,12 +114,12 @@ class Feed:
             self._fetch()
 
     def _fetch(self) -> bool:
-        """Have the next window at hand. False if the loader has run out."""
+        """Have the next fetch at hand. False if the loader has run out."""
         assert self._iterator is not None
         self._ahead = self._ahead or next(self._iterator, None)
         return self._ahead is not None
 
-    def _take_window(self) -> list[MicroBatch]:
+    def _take_fetched(self) -> list[MicroBatch]:
         self._fetch()
         micro_batches, self._ahead = self._ahead, None
         assert micro_batches is not None
@@ -127,10 +127,12 @@ class Feed:
             self._fetch()  # accelerate's loader looks one batch ahead, which orders the random draws
         return micro_batches
 
-    def _windows(self, plan: StepPlan) -> Iterator[tuple[Sequence[int], list[int], int]]:
-        """For each window, the positions to fetch, the micro-batch sizes, and a seed for its random transforms."""
+    def _fetches(self, plan: StepPlan) -> Iterator[tuple[list[tuple[Sequence[int], list[int]]], int]]:
+        """For each fetch: the positions and the micro-batch sizes of its windows, and a seed for random transforms."""
         rank = self._processes.rank
-        for index, window in enumerate(plan.windows(rank)):
-            positions = window[0] if len(window) == 1 else [position for cut in window for position in cut]
-            seed = derive_seed(self._seed, plan.start.samples_seen, rank, index)
-            yield positions or range(plan.filler_size), [len(cut) for cut in window], seed
+        for index, cuts in enumerate(plan.fetches(rank)):
+            windows = [(cut or range(plan.filler_size), [len(cut)]) for cut in cuts]
+            if plan.arrangement == "by_length":
+                positions = [position for cut in cuts for position in cut]
+                windows = [(positions or range(plan.filler_size), [len(cut) for cut in cuts])]
+            yield windows, derive_seed(self._seed, plan.start.samples_seen, rank, index)

@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader
 
 from ..utils.collectives import Processes
 from ..utils.rng import derive_seed, seeded_rng
-from .collation import Collator, MicroBatch, Window, WindowReader
+from .collation import Collator, Fetch, MicroBatch, Window, WindowReader
 from .feed import Feed, RawBatches, StepData
 from .order import EpochOrders
 from .plan import Planner, StepPlan
@@ -24,7 +24,7 @@ class IndexedFeed(Feed):
         self._reader = WindowReader(stock.dataset, stock.collate_fn)
         self._loader = DataLoader(self._reader, None, sampler=self, collate_fn=list, **self._worker_settings)
         self._restart: StepPlan | None = None  # where the sampler goes on, in place of the plan that follows
-        # The plan and number of each window that has been yielded, and whose micro-batches have not been taken yet.
+        # The plan and number of each fetch that has been yielded, and whose micro-batches have not been taken yet.
         self._in_flight: deque[tuple[StepPlan, int]] = deque()
         self._started_in_epoch = 0
 
@@ -48,8 +48,8 @@ class IndexedFeed(Feed):
         return StepData(plan, self._prefetched(plan), self.planner.ends_epoch_early(plan))
 
     def refetch(self, plan: StepPlan) -> Iterator[MicroBatch]:
-        for window in self._windows_of(plan, repeatable=True):
-            yield from self._reader[window]
+        for fetch in self._fetches_of(plan, repeatable=True):
+            yield from self._reader[fetch]
 
     def following(self, plan: StepPlan, samples: int) -> MicroBatch | None:
         # After the epoch's last batch comes its first.
@@ -58,7 +58,8 @@ class IndexedFeed(Feed):
         if is_last and plan.start.offset < samples:
             return None
         indices = self._orders.indices(plan.start, range(first, first + samples), ambient=False)
-        return self._reader[Window(indices, [samples], derive_seed(self._seed, "following", plan.start.step))][0]
+        seed = derive_seed(self._seed, "following", plan.start.step)
+        return self._reader[Fetch([Window(indices, [samples])], seed)][0]
 
     def raw_batches(self, count: int) -> RawBatches:
         """From all over the epoch, so that they show its classes and lengths even if the data is sorted."""
@@ -70,28 +71,27 @@ class IndexedFeed(Feed):
             return RawBatches(batches, self._reader.collator)
         return RawBatches(indices, lambda batch: self._reader.collator(self._reader.read({epoch: batch})))
 
-    def __iter__(self) -> Iterator[Window]:
-        """As the loader's sampler: one step's windows after another's, as far ahead as the loader prefetches."""
+    def __iter__(self) -> Iterator[Fetch]:
+        """As the loader's sampler: one step's fetches after another's, as far ahead as the loader prefetches."""
         plan = self._restart
         while plan:
             self._restart = None
-            for number, window in enumerate(self._windows_of(plan)):
+            for number, fetch in enumerate(self._fetches_of(plan)):
                 self._in_flight.append((plan, number))
-                yield window
+                yield fetch
                 if self._restart:
                     break
             plan = self._restart or self.planner.after(plan)
 
-    def _windows_of(self, plan: StepPlan, repeatable: bool = False) -> Iterator[Window]:
+    def _fetches_of(self, plan: StepPlan, repeatable: bool = False) -> Iterator[Fetch]:
         ambient = self.planner.follows_stock and not repeatable
-        for positions, sizes, seed in self._windows(plan):
-            yield Window(
-                self._orders.indices(plan.start, positions, ambient),
-                sizes,
-                None if ambient and plan.is_stock else seed,
-                plan.arrangement == "by_length",
-                plan.filler_size,
-            )
+        by_length = plan.arrangement == "by_length"
+        for cuts, seed in self._fetches(plan):
+            windows = [
+                Window(self._orders.indices(plan.start, positions, ambient), sizes, by_length, plan.filler_size)
+                for positions, sizes in cuts
+            ]
+            yield Fetch(windows, None if ambient and plan.is_stock else seed)
 
     def _prefetched(self, plan: StepPlan) -> Iterator[MicroBatch]:
         # As in a stock run, new workers bring in what has changed in the data set since the last epoch.
@@ -101,8 +101,8 @@ class IndexedFeed(Feed):
             self._restart, self._started_in_epoch = plan, plan.start.epoch
             self._in_flight.clear()
             self._start_fetching(plan.start.samples_seen, is_mid_epoch=plan.start.offset > 0)
-        for _ in plan.windows(self._processes.rank):
-            micro_batches = self._take_window()
+        for _ in plan.fetches(self._processes.rank):
+            micro_batches = self._take_fetched()
             self._in_flight.popleft()
             yield from micro_batches
 
@@ -114,6 +114,6 @@ class IndexedFeed(Feed):
             return False
         self._restart = plan
         for _ in range(len(self._in_flight)):
-            self._take_window()
+            self._take_fetched()
             self._in_flight.popleft()
         return self._fetch()

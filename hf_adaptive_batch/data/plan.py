@@ -1,36 +1,56 @@
-"""How a step's samples are cut into micro-batches and dealt to the processes."""
+"""Which samples a step reads, in which batches, and how those are dealt to the processes."""
 
 import random
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from itertools import accumulate, pairwise
 from typing import Literal, Protocol
 
+from ..cutting.budget import MemoryBudget
+from ..cutting.by_count import cut_by_count, evenly, limit_for_sorting
+from ..cutting.rules import Batching, CutRules, SingleBatchRules, VarianceSource, cut_rules
+from ..cutting.vetoes import Vetoes
 from ..sizing.budget import Cursor, ceil_div
 from ..sizing.strategies import Multiples, Strategy
-from ..cutting.rules import Batching, CutRules, SingleBatchRules, VarianceSource, cut_rules
 
-# A sorted step of texts is cut into this many micro-batches, where the device batch allows.
-_SORTED_MICRO_BATCHES = 4
-# Micro-batches that are fetched and sorted together. It bounds the samples in memory.
-_SORTING_WINDOW = 16
+# Micro-batches that are fetched at once. It bounds the samples in memory.
+_MOST_FETCHED_BATCHES = 16
+# Small batches are fetched several at once, up to about so many samples, since each fetch has a cost of its own.
+_FETCHED_SAMPLES = 64
 # What a tested step of one micro-batch is split into for the `microbatch` estimator.
 _MEASURED_MICRO_BATCHES = 4
 
 
+class Mode(Enum):
+    STOCK = auto()  # the user's own batches, drawn and weighed as the stock Trainer does it
+    WHOLE = auto()  # the user's own batches, as many as the step's size takes
+    COUNTED = auto()  # the collator gets other numbers of samples than in the stock run
+
+
 @dataclass(frozen=True)
 class StepPlan:
-    """Micro-batch m goes to process m mod `processes`. All run as many passes, so that their collectives line up."""
+    """Micro-batch m goes to process m mod `processes`. All get as many, so that their collectives line up."""
 
     start: Cursor
     size: int  # how far the step moves the cursor
     micro_batch_sizes: tuple[int, ...]
     processes: int
-    is_stock: bool = False  # cut and weighed as the stock Trainer does it
-    has_whole_batches: bool = False  # each micro-batch is one of the user's own batches
+    mode: Mode = Mode.COUNTED
     arrangement: Literal["given", "by_length", "shuffled"] = "given"
     filler_size: int = 2  # of the pass that a process runs where it is dealt nothing
+    batches_per_fetch: int = 1
+    # These do not change what is fetched.
+    regroups: bool = field(default=False, compare=False)  # the collated batches may be made into other passes
     tested: bool = field(default=False, compare=False)
+
+    @property
+    def is_stock(self) -> bool:
+        return self.mode is Mode.STOCK
+
+    @property
+    def has_whole_batches(self) -> bool:
+        return self.mode is not Mode.COUNTED
 
     @property
     def samples(self) -> int:
@@ -43,22 +63,24 @@ class StepPlan:
 
     @property
     def passes(self) -> int:
+        """Of each process, unless the step is regrouped."""
         return ceil_div(len(self.micro_batch_sizes), self.processes)
 
     @property
     def is_even(self) -> bool:
         """Whether the processes' micro-batches have the same size in every pass."""
         sizes = self.micro_batch_sizes
-        return self.processes == 1 or (len(set(sizes)) == 1 and not len(sizes) % self.processes)
+        is_dealtevenly = len(set(sizes)) == 1 and not len(sizes) % self.processes
+        return self.processes == 1 or (is_dealtevenly and not self.regroups)
 
-    def windows(self, rank: int) -> Iterator[list[Sequence[int]]]:
-        """This process's micro-batches as positions in the step, in the lots that are fetched together."""
+    def fetches(self, rank: int) -> Iterator[list[Sequence[int]]]:
+        """This process's micro-batches as positions in the step. Those in one list are fetched together."""
         positions: Sequence[int] = range(self.samples)
         if self.arrangement == "shuffled":
             positions = random.Random(self.start.samples_seen).sample(positions, len(positions))
         sizes = (*self.micro_batch_sizes, *[0] * (-len(self.micro_batch_sizes) % self.processes))
         own = list(pairwise(accumulate(sizes, initial=0)))[rank :: self.processes]
-        width = _SORTING_WINDOW if self.arrangement == "by_length" else 1
+        width = _MOST_FETCHED_BATCHES if self.arrangement == "by_length" else self.batches_per_fetch
         for first in range(0, len(own), width):
             yield [positions[start:stop] for start, stop in own[first : first + width]]
 
@@ -77,18 +99,12 @@ class Estimation(Protocol):
 
 class Planner:
     """
-    Owns the micro-batch limit. The base case is gradient accumulation over the user's own batches; `state.grouping`
-    says whether there is evidence for more. A plan follows from the run's state alone, so one that was made ahead of
-    time is stale if it differs from a fresh one.
+    The base case is gradient accumulation over the user's own batches. A plan follows from the run's state and its
+    vetoes alone, so one that was made ahead of time is stale if it differs from a fresh one.
     """
 
     def __init__(
-        self,
-        batching: Batching,
-        strategy: Strategy,
-        estimation: Estimation | None,
-        has_batch_norm: bool,
-        can_redo_together: bool,
+        self, batching: Batching, strategy: Strategy, estimation: Estimation | None, has_batch_norm: bool
     ) -> None:
         self.batching = batching
         self._strategy = strategy
@@ -98,31 +114,13 @@ class Planner:
         self.pinning = options.pinning
         self.epoch_end = state.epoch_length  # less where the data set has shrunk
         self._estimation = estimation
-        self._has_batch_norm = has_batch_norm
-        # Under DDP, any pass can be redone but the last, which synchronises. That one keeps a size that has fitted.
-        self.guards_merged_passes = can_redo_together and not self.pinning.keeps_passes
-        setup = [batching.device_batch_size, batching.processes, options.max_micro_batch_size or 0]
-        if state.micro_batch_limit_setup != setup:
-            state.micro_batch_limit, state.micro_batch_limit_setup = options.max_micro_batch_size, setup
-        if batching.processes > 1 and options.max_micro_batch_size is None and not self.guards_merged_passes:
-            state.micro_batch_limit = None  # only what has been shown to fit, whatever an older checkpoint says
-
-    @property
-    def micro_batch_limit(self) -> int:
-        return self.state.micro_batch_limit or self.batching.device_batch_size
-
-    @micro_batch_limit.setter
-    def micro_batch_limit(self, limit: int) -> None:
-        self.state.micro_batch_limit = limit
+        self.has_batch_norm = has_batch_norm
+        self.memory = MemoryBudget(state, options, batching)
+        self.vetoes = Vetoes(state, options, batching, has_batch_norm)
 
     @property
     def largest_pass(self) -> int:
-        return min(self.micro_batch_limit, max(self._strategy.highest_cap.size, self.state.batch_size))
-
-    def reset_limit(self) -> None:
-        """Back to passes of the device batch, or of the user's own lower limit."""
-        device_batch = self.batching.device_batch_size
-        self.state.micro_batch_limit = min(self.options.max_micro_batch_size or device_batch, device_batch)
+        return min(self.memory.samples_per_pass, max(self._strategy.highest_cap.size, self.state.batch_size))
 
     @property
     def follows_stock(self) -> bool:
@@ -137,7 +135,7 @@ class Planner:
 
     @property
     def rules(self) -> CutRules:
-        return cut_rules(self.batching, self.pinning, self.state.grouping, self._has_batch_norm)
+        return cut_rules(self.batching, self.pinning, self.vetoes.grouping, self.has_batch_norm)
 
     @property
     def required_multiple(self) -> int:
@@ -151,10 +149,11 @@ class Planner:
     def multiples(self) -> Multiples:
         batching, required = self.batching, self.required_multiple
         # The check of the loss may be still to come, and then allow any size.
-        is_unchecked = self.state.grouping is None and self.state.grouping_checked_at is None
+        is_unchecked = self.vetoes.grouping is None and self.state.grouping_checked_at is None
+        may_take_any_size = is_unchecked and self.rules.could_merge and self.rules.could_split
         return Multiples(
             of_size=required if self.pinning.exact_sizes else batching.device_batch_size * batching.processes,
-            of_named_cap=1 if is_unchecked and batching.order == "trainer" and self.rules.could_split else required,
+            of_named_cap=1 if may_take_any_size else required,
         )
 
     def at(self, cursor: Cursor) -> StepPlan | None:
@@ -181,7 +180,11 @@ class Planner:
 
     def ends_on_a_whole_batch(self, cursor: Cursor, size: int) -> bool:
         ends_on_named_sample = cursor.samples_seen + size == self.options.max_samples and not self.batching.drop_last
-        return self.state.resized and not self.rules.takes_any_size and not ends_on_named_sample
+        device_batch = self.batching.device_batch_size
+        # An epoch's last steps are shortened, which need not split a batch unless the size itself does.
+        is_aligned = not (self.pinning.steps_cross_epochs or self.state.batch_size % device_batch)
+        takes_parts = self.rules.takes_any_size and not (is_aligned and cursor.offset % device_batch == 0)
+        return self.state.resized and not takes_parts and not ends_on_named_sample
 
     def _whole_batches_in(self, cursor: Cursor, size: int) -> int:
         is_last = cursor.samples_seen + size == self.budget.samples
@@ -199,68 +202,49 @@ class Planner:
             yield count
             offset, size = (offset + count) % length if length else offset + count, size - count
 
-    def cut(
-        self, cursor: Cursor, size: int, batches: Sequence[int] | None = None, breaks: Collection[int] = ()
-    ) -> StepPlan:
-        """
-        `batches` are the sizes of the user's own batches in the step, where only the feed knows them. Those at the
-        indices `breaks` are never merged with the one before.
-        """
-        state, batching, limit = self.state, self.batching, self.micro_batch_limit
+    def cut(self, cursor: Cursor, size: int, batches: Sequence[int] | None = None) -> StepPlan:
+        """`batches` are the sizes of the user's own batches in the step, where only the feed knows them."""
+        state, batching, rules = self.state, self.batching, self.rules
+        device_batch, limit = batching.device_batch_size, self.memory.samples_per_pass
         if not state.resized:
-            limit = min(limit, batching.device_batch_size)
-        is_stock = self.follows_stock and limit == batching.device_batch_size
-        rules = self.rules
-        sorts = rules.may_regroup and state.resized and bool(state.lengths_vary)
+            limit = min(limit, device_batch)
+        is_stock = self.follows_stock and limit == device_batch
+        sorts = rules.may_merge and state.resized and bool(state.lengths_vary)
         own = tuple(self._own_batches(cursor, size) if batches is None else batches)
         sizes = own
-        tail = (batching.device_batch_size,) * batching.processes if self.guards_merged_passes else ()
-        if tail and size <= 2 * sum(tail):
-            limit = min(limit, batching.device_batch_size)
-        tail = tail if limit > batching.device_batch_size else ()
-        if rules.may_regroup and not is_stock:
-            sizes = self._followed_by(tail, self._regrouped(size - sum(tail), limit, sorts))
-        elif rules.may_merge and limit > batching.device_batch_size:
-            head = own[: len(own) - len(tail)]
-            joined = self._joined(head, limit, breaks)
-            sizes = own if joined == head else self._followed_by(own[len(head) :], joined)
-        elif limit < batching.device_batch_size and batching.order != "batch_sampler":
-            sizes = tuple(part for batch in own for part in _evenly(batch, ceil_div(batch, limit)))
-        has_parts = rules.takes_any_size and (rules.has_evidence or set(own) != {batching.device_batch_size})
-        is_whole = sizes is own and (is_stock or not has_parts)
+        if rules.may_merge and not is_stock:
+            sizes = self._by_count(size, limit, sorts)
+        elif limit < device_batch and batching.order != "batch_sampler":
+            sizes = tuple(part for batch in own for part in evenly(batch, ceil_div(batch, limit)))
+        # A summed loss can grow with the batch only if the step is weighed by count.
+        is_counted = rules.has_evidence and self.pinning.summed_loss_grows
+        is_counted |= set(own) != {device_batch} and not self.ends_on_a_whole_batch(cursor, size)
+        is_whole = sizes is own and not (rules.takes_any_size and is_counted)
+        fetches_several = state.resized and not self.pinning.keeps_passes
         plan = StepPlan(
             cursor,
             size,
             sizes,
             batching.processes,
-            is_stock,
-            is_whole,
+            Mode.STOCK if is_stock else Mode.WHOLE if is_whole else Mode.COUNTED,
             "by_length" if sorts and len(sizes) > batching.processes else "given",
-            min(2, sum(sizes)) if rules.allows_small_filler else sizes[0],
+            filler_size=min(2, sum(sizes)) if rules.allows_small_filler else sizes[0],
+            batches_per_fetch=self._batches_per_fetch if fetches_several else 1,
+            regroups=self.vetoes.allow_regrouping,
         )
         return self._with_test(plan)
 
-    def _followed_by(self, tail: tuple[int, ...], sizes: tuple[int, ...]) -> tuple[int, ...]:
-        """`tail` is the last pass of each process."""
-        return (*sizes, *[0] * (-len(sizes) % self.batching.processes), *tail) if tail else sizes
+    @property
+    def _batches_per_fetch(self) -> int:
+        return min(max(_FETCHED_SAMPLES // self.batching.device_batch_size, 1), _MOST_FETCHED_BATCHES)
 
-    def _joined(self, batches: Sequence[int], limit: int, breaks: Collection[int]) -> tuple[int, ...]:
-        """Neighbouring batches, joined into passes of about equal size."""
-        processes, per_pass = self.batching.processes, limit // self.batching.device_batch_size
-        passes = max(ceil_div(ceil_div(len(batches), processes), per_pass), 1) * processes
-        bounds = sorted({0, *breaks, *accumulate(_evenly(len(batches), passes))})
-        return tuple(sum(batches[start:stop]) for start, stop in pairwise(bounds) if stop <= len(batches))
-
-    def _regrouped(self, size: int, limit: int, sorts: bool) -> tuple[int, ...]:
-        device_batch, processes = self.batching.device_batch_size, self.batching.processes
+    def _by_count(self, size: int, limit: int, sorts: bool) -> tuple[int, ...]:
+        processes = self.batching.processes
         if sorts and self.options.max_micro_batch_size is None:
-            limit = min(limit, max(device_batch, ceil_div(ceil_div(size, processes), _SORTED_MICRO_BATCHES)))
-        granule = self._granule(size, limit)
-        passes = ceil_div(ceil_div(size // granule, processes), limit // granule)
+            limit = min(limit, limit_for_sorting(size, self.batching.device_batch_size, processes))
         # BatchNorm fails on one sample, so a process goes without samples rather than take one.
-        smallest = 2 if self._has_batch_norm and processes > 1 and limit > 2 else 1
-        count = min(max(size // max(granule, smallest), 1), passes * processes)
-        return tuple(granule * part for part in _evenly(size // granule, count))
+        smallest = 2 if self.has_batch_norm and processes > 1 and limit > 2 else 1
+        return cut_by_count(size, limit, self._granule(size, limit), smallest, processes)
 
     def _granule(self, size: int, limit: int) -> int:
         """Micro-batches are multiples of the device batch where they can be, which also suits a GPU's kernels."""
@@ -290,18 +274,13 @@ class Planner:
         sizes, granule = plan.micro_batch_sizes, self._granule(plan.samples, self.batching.device_batch_size)
         if plan.micro_batches == 1 and plan.samples > granule > 1 and not plan.has_whole_batches:
             count = min(_MEASURED_MICRO_BATCHES, plan.samples // granule)
-            sizes = tuple(granule * part for part in _evenly(plan.samples // granule, count))
+            sizes = tuple(granule * part for part in evenly(plan.samples // granule, count))
         elif plan.micro_batches == 1 and plan.samples > 1 and self.rules.may_split:
             # Two samples to a micro-batch where possible, which is the least that BatchNorm takes.
             count = max(min(_MEASURED_MICRO_BATCHES, plan.samples // 2), min(max(plan.processes, 2), plan.samples))
-            sizes = _evenly(plan.samples, count)
-        shuffles = self.batching.follows_length and self.rules.may_regroup
+            sizes = evenly(plan.samples, count)
+        shuffles = self.batching.follows_length and self.rules.may_merge
         if sizes is plan.micro_batch_sizes and not shuffles:
             return replace(plan, arrangement="given")
         arrangement: Literal["given", "shuffled"] = "shuffled" if shuffles else "given"
-        return replace(plan, micro_batch_sizes=sizes, is_stock=False, has_whole_batches=False, arrangement=arrangement)
-
-
-def _evenly(size: int, count: int) -> tuple[int, ...]:
-    smaller, larger = divmod(size, count)
-    return (smaller + 1,) * larger + (smaller,) * (count - larger)
+        return replace(plan, micro_batch_sizes=sizes, mode=Mode.COUNTED, arrangement=arrangement)

@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader
 from ..sizing.budget import ceil_div
 from ..utils.collectives import Processes
 from ..utils.rng import derive_seed, forked_rng, seeded_rng
-from .collation import Collator, MicroBatch, collate, collate_window, layout_breaks, unshared
+from .collation import Collator, MicroBatch, collate, collate_window, unshared
 from .feed import Feed, RawBatches, StepData
 from .order import different_order_error
 from .plan import Planner, StepPlan
@@ -114,16 +114,17 @@ class StreamFeed(Feed):
 
     def replan(self, plan: StepPlan) -> StepPlan:
         sizes = [len(chunk.samples) for chunk in self._step]
-        breaks = layout_breaks([chunk.samples for chunk in self._step]) if self.planner.rules.may_merge else ()
-        return self.planner.cut(plan.start, sum(sizes), sizes, breaks)
+        return self.planner.cut(plan.start, sum(sizes), sizes)
 
     def refetch(self, plan: StepPlan) -> Iterator[MicroBatch]:
         step = [sample for chunk in self._step for sample in chunk.samples]
-        for positions, sizes, seed in self._windows(plan):
-            samples = unshared([step[position] for position in positions])
+        for windows, seed in self._fetches(plan):
+            fetched = []
             with seeded_rng(seed):
-                window = collate_window(samples, sizes, plan.filler_size, self._collator)
-            yield from (micro_batch.pin_memory() if self._pins else micro_batch for micro_batch in window)
+                for positions, sizes in windows:
+                    samples = unshared([step[position] for position in positions])
+                    fetched += collate_window(samples, sizes, plan.filler_size, self._collator)
+            yield from (micro_batch.pin_memory() if self._pins else micro_batch for micro_batch in fetched)
 
     def put_back(self) -> None:
         if self._is_reader:

@@ -1,20 +1,24 @@
 """The checks that come before a step, each only when the step needs it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
-from ..data.collation import MicroBatch, layout_breaks
-from ..data.feed import Feed, RawBatches
+from torch import nn
+
+from ..cutting.layouts import layout_of
+from ..cutting.stack import lengths_vary
+from ..data.collation import MicroBatch
+from ..data.feed import RawBatches
 from ..data.plan import StepPlan
-from ..estimators.modes import has_batch_norm
 from ..estimators.selection import EstimatorSelection
 from ..utils.errors import failure_of
 from ..utils.internals.torch import run_opening_collectives
 from ..utils.messages import Messages
+from .attempt import StepParts
+from .batch_norm import batch_norm_layers
 from .engines import DataParallelEngine
-from .evidence import collator_pads, most_varied
-from .loss_check import LossCheck
-from .memory_probe import can_accumulate, samples_that_fit
-from .passes import TrainingPasses
+from .evidence import most_varied
+from .memory_probe import can_accumulate, growth_that_fits
 
 # A check chooses its batches from about so many samples, in at most so many batches.
 _CANDIDATE_SAMPLES = 256
@@ -24,37 +28,27 @@ _MOST_CANDIDATE_BATCHES = 32
 class StepChecks:
     """Decides how far a step may depart from the user's own batches: in its cut, its estimator and its memory."""
 
-    def __init__(
-        self, feed: Feed, passes: TrainingPasses, selection: EstimatorSelection | None, messages: Messages
-    ) -> None:
-        self.loss = LossCheck(feed.planner, passes, messages)
+    def __init__(self, parts: StepParts, selection: EstimatorSelection | None, messages: Messages) -> None:
+        self.loss = parts.loss_check
         self.selection = selection
         self.is_first_step = True
-        self._feed = feed
-        self._planner = feed.planner
-        self._state = feed.planner.state
-        self._passes = passes
-        self._engine = engine = passes.engine
+        self._feed = parts.feed
+        self._planner = planner = parts.feed.planner
+        self._state = planner.state
+        self._passes = parts.passes
+        self._engine = engine = parts.passes.engine
         self._messages = messages
-        is_alone, accumulates = engine.processes.count == 1, feed.planner.batching.accumulation_steps > 1
-        self._can_redo = not engine.is_sharded and (is_alone or feed.planner.guards_merged_passes)
+        self._has_checked_regrouping = False
         # One process can redo a step that does not fit, and a sharded engine keeps its gradient anyway.
+        is_alone, accumulates = engine.processes.count == 1, planner.batching.accumulation_steps > 1
         self._is_accumulation_shown = is_alone or engine.is_sharded or accumulates
         if isinstance(engine, DataParallelEngine):
-            self.loss.keep_whole_batches("nn.DataParallel spreads each over the GPUs")
-        elif has_batch_norm(engine.trainer.model) and feed.planner.options.max_micro_batch_size is None:
-            remedy = "`max_micro_batch_size` sets another size"
-            self.loss.keep_whole_batches(f"BatchNorm takes its statistics from each ({remedy})")
-
-    @property
-    def _is_grouping_due(self) -> bool:
-        """Also at the first growth, if the evidence so far is from passes of no more than the device batch."""
-        state, planner = self._state, self._planner
-        lacks_limit = state.resized and state.micro_batch_limit is None and planner.rules.may_merge
-        return self.loss.grouping_is_due or (lacks_limit and self._can_redo and not planner.pinning.keeps_passes)
+            planner.vetoes.keep_whole_batches("nn.DataParallel spreads each over the GPUs")
+        if any(isinstance(layer, nn.SyncBatchNorm) for layer in batch_norm_layers(engine.trainer.model)):
+            planner.vetoes.forbid_regrouping("SyncBatchNorm takes its statistics from all processes' batches")
 
     def before_fetching(self) -> None:
-        if self._is_grouping_due and (plan := self._planner.at(self._state.cursor)):
+        if self.loss.grouping_is_due and (plan := self._planner.at(self._state.cursor)):
             self._check_grouping(plan)
 
     def before_training(self, plan: StepPlan, first: Callable[[], MicroBatch]) -> StepPlan:
@@ -62,21 +56,46 @@ class StepChecks:
         is_measured = self.is_first_step or plan.tested
         if (is_measured or not plan.is_stock) and self.loss.rows_are_due:
             self.loss.check_rows(first())
-        if self.selection is None or not is_measured:
-            return plan
+        if plan.regroups and not self._has_checked_regrouping:
+            self._check_setup_for_regrouping(first())
+        if self.selection is not None and is_measured:
+            plan = self._check_estimator(self.selection, plan, first)
+        if plan.tested and self._engine.can_redo_together:
+            self.loss.watch_forward_pass(first)
+        # Only the first step shows what `training_step` does, and DeepSpeed could not take that step back.
+        is_final = self.is_first_step and self._passes.overrides_training_step and self._engine.steps_in_backward
+        regroups = self._planner.vetoes.allow_regrouping and not is_final
+        return plan if regroups == plan.regroups else replace(plan, regroups=regroups)
+
+    def _check_setup_for_regrouping(self, first: MicroBatch) -> None:
+        self._has_checked_regrouping = True
+        options, vetoes = self._planner.options, self._planner.vetoes
+        self.loss.watch_forward_pass(lambda: first)
+        if self.loss.forward_has_collectives:
+            vetoes.forbid_regrouping("the forward pass talks to the other processes")
+        is_asked_for = bool(options.max_micro_batch_size or options.max_micro_batch_tokens)
+        if is_asked_for and not self._planner.has_batch_norm:
+            return
+        if self._engine.processes.any(self._passes.objective.runs_compiled_code(first)):
+            remedy = "" if self._planner.has_batch_norm else " (`max_micro_batch_size` allows that)"
+            vetoes.forbid_regrouping(f"the model would be compiled again for passes of other shapes{remedy}")
+
+    def _check_estimator(
+        self, selection: EstimatorSelection, plan: StepPlan, first: Callable[[], MicroBatch]
+    ) -> StepPlan:
+        planner = self._planner
         self._passes.prepare_for_checks()
-        self.selection.check(self._passes.as_backpropagated(first(), plan))
-        is_hidden_coupling = self.selection.couples_samples and not has_batch_norm(self._passes.objective.model)
-        if is_hidden_coupling and not self._planner.pinning.keeps_passes:
+        selection.check(self._passes.as_backpropagated(first(), plan))
+        if selection.couples_samples and not planner.has_batch_norm and not planner.pinning.keeps_passes:
             self.loss.keep_whole_batches("the samples of a batch affect each other's gradients")
         plan = self._feed.replan(plan)
-        if plan.tested and self.selection.measures_micro_batches(plan.micro_batches):
-            wants_parts = plan.micro_batches == 1 or self._planner.batching.follows_length
-            self._check_grouping(plan, test_wants_parts=wants_parts)
+        if plan.tested and selection.measures_micro_batches(plan.micro_batches):
+            shuffles = planner.batching.follows_length and planner.rules.could_merge
+            self._check_grouping(plan, test_wants_parts=plan.micro_batches == 1 or shuffles)
             plan = self._feed.replan(plan)
         return plan
 
-    def accepts(self, plan: StepPlan) -> bool:
+    def accepts(self, plan: StepPlan, has_regrouped: bool) -> bool:
         """The checks know only `compute_loss`. If the first step has trained on something else, they are void."""
         is_first_step, self.is_first_step = self.is_first_step, False
         if not is_first_step or not self._passes.overrides_training_step:
@@ -84,24 +103,27 @@ class StepChecks:
         departures = [found for own in self._engine.processes.gather(self._passes.departures) for found in own]
         if not departures:
             return True
-        self.loss.keep_whole_batches(departures[0])
+        self._planner.vetoes.keep_whole_batches(departures[0])
         if self.selection is not None:
             self.selection.forbid_own_passes(departures[0])
-        return plan.has_whole_batches or plan.is_stock or self._engine.steps_in_backward
+        was_whole = plan.has_whole_batches and not self._engine.processes.any(has_regrouped)
+        return was_whole or self._engine.steps_in_backward
 
     def _check_grouping(self, plan: StepPlan, test_wants_parts: bool = False) -> None:
+        """Before the collator gets other samples than one of the user's batches."""
         batching, state = self._planner.batching, self._state
-        if not self._is_grouping_due or not self._would_regroup(plan, test_wants_parts):
+        if not self.loss.grouping_is_due or not self._would_collate_otherwise(plan, test_wants_parts):
             return
         device_batch = batching.device_batch_size
         raw = self._feed.raw_batches(min(max(_CANDIDATE_SAMPLES // device_batch, 2), _MOST_CANDIDATE_BATCHES))
         if not raw.batches:
             return
-        is_laid_out = batching.order == "stream" and 2 * len(layout_breaks(raw.batches)) > len(raw.batches)
         raw, width = most_varied(raw), None
-        if not self.loss.check_forward_pass(raw, forbids_collectives=self._planner.guards_merged_passes):
+        self.loss.watch_forward_pass(lambda: self._passes.counted(raw.collate(raw.batches[0])))
+        self.loss.refuse_noise_by_position(lambda: raw.lengths_vary or _collated_lengths_vary(raw))
+        if not self.loss.grouping_is_due:
             return
-        if self._planner.rules.could_merge and not is_laid_out:
+        if self._planner.rules.could_merge:
             fitting = state.micro_batch_limit or 0
             if state.resized and state.micro_batch_limit is None and not self._engine.is_sharded:
                 fitting = self._find_limit(raw)
@@ -110,7 +132,7 @@ class StepChecks:
                 width -= width % device_batch
         if not self.loss.check_grouping(raw, width) and (width or 0) > device_batch:
             self._messages.warn(f"a pass of {width:,} samples ran out of memory, so passes stay at {device_batch:,}.")
-            self._planner.reset_limit()
+            self._planner.memory.reset()
             self.loss.check_grouping(raw, device_batch)
         if self._engine.is_sharded and self._planner.rules.may_merge and state.micro_batch_limit is None:
             self._messages.warn(
@@ -118,26 +140,29 @@ class StepChecks:
                 "room for more, set `max_micro_batch_size`: larger passes save time."
             )
 
-    def _would_regroup(self, plan: StepPlan, test_wants_parts: bool) -> bool:
-        planner, rules = self._planner, self._planner.rules
-        must_split = planner.pinning.exact_sizes or planner.micro_batch_limit < planner.batching.device_batch_size
-        if rules.could_merge or (rules.could_split and must_split):
+    def _would_collate_otherwise(self, plan: StepPlan, test_wants_parts: bool) -> bool:
+        planner, rules, batching = self._planner, self._planner.rules, self._planner.batching
+        if not (rules.could_merge or rules.could_split):
+            return False
+        if not planner.pinning.keeps_passes and batching.device_batch_size == 1:
+            return False
+        if planner.pinning.summed_loss_grows:  # as in any pinned run
             return not plan.is_stock or test_wants_parts
-        return rules.could_split and test_wants_parts and planner.batching.order == "stream"
+        is_free_to_split = batching.order in ("trainer", "stream") or planner.pinning.exact_sizes
+        return not plan.has_whole_batches or (test_wants_parts and is_free_to_split)
 
     def _find_limit(self, raw: RawBatches) -> int:
-        """Set the micro-batch limit, and return how many samples would fit in a pass."""
+        """Set the limit of a run that cuts by count, and return how many samples would fit in a pass."""
         planner, processes = self._planner, self._engine.processes
         device_batch = planner.batching.device_batch_size
-        if not self._can_redo and device_batch > 1:
+        if processes.count > 1 and device_batch > 1:
             return device_batch
         self._passes.prepare_for_checks()
         longest = self._passes.counted(raw.collate(raw.batches[0]))
-        has_state = bool(self._engine.trainer.optimizer.state)
-        fitting = min(processes.gather(samples_that_fit(self._passes.objective, longest, has_state)))
+        growth = growth_that_fits(self._passes.objective, longest, bool(self._engine.trainer.optimizer.state))
+        fitting = min(processes.gather(int(growth * longest.samples)))
         # A device batch of one is often all that the collator can take.
-        takes_more = device_batch > 1 or (self._can_redo and not planner.pinning.keeps_passes and collator_pads(raw))
-        planner.micro_batch_limit = max(fitting, device_batch) if takes_more else 1
+        planner.memory.limit_samples(max(fitting, device_batch) if device_batch > 1 else 1)
         return fitting
 
     def has_room_for(self, plan: StepPlan, first: Callable[[], MicroBatch]) -> bool:
@@ -147,10 +172,6 @@ class StepChecks:
         self._is_accumulation_shown, objective, processes = True, self._passes.objective, self._engine.processes
         self._passes.prepare_for_checks()
         own_batch = first()
-        # A merged pass can be redone. The one that has to fit is of the user's own size.
-        if self._planner.guards_merged_passes and self._planner.is_merged(plan):
-            raw = self._feed.raw_batches(_MOST_CANDIDATE_BATCHES)
-            own_batch = self._passes.counted(raw.collate(most_varied(raw).batches[0]))
         fits = None if objective.is_compiled else can_accumulate(objective, own_batch)
         if processes.any(fits is None):  # only the real passes can tell
             run_opening_collectives(self._engine.trainer.model_wrapped)
@@ -158,3 +179,9 @@ class StepChecks:
                 fits = not failure_of(lambda: [self._passes.train(own_batch, plan, False, None) for _ in range(2)])
             objective.model.zero_grad()
         return not processes.any(not fits)
+
+
+def _collated_lengths_vary(raw: RawBatches) -> bool:
+    """For a collator that also tokenises."""
+    layouts = (layout_of(batch.inputs, batch.samples) for batch in map(raw.collate, raw.batches))
+    return lengths_vary([layout for layout in layouts if layout is not None])

@@ -30,6 +30,7 @@ class Engine:
         self._has_synchronised = False
         # Whether several processes can agree to give up a step's passes, up to the one that synchronises.
         self.can_redo_together = processes.count > 1 and not self.is_sharded and not self._has_static_graph
+        self.can_redo = self.can_redo_together or (processes.count == 1 and not self.is_sharded)
         self.model_for_checks = trainer.model_wrapped if self.needs_wrapper else trainer.model
 
     def devices(self) -> list[torch.device]:

@@ -12,10 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..data.collation import MicroBatch, sample_length
 from ..data.feed import RawBatches
-from ..utils.errors import failure_of
-from ..utils.internals.torch import TorchDispatchMode
 from ..utils.rows import comes_from, count_rows, take_rows, tensors_by_path, without_padding
-from .objective import TrainerObjective
 from .passes import TrainingPasses
 from .weights import LossMean, class_labels
 
@@ -50,8 +47,8 @@ def weigh_evidence(passes: TrainingPasses, original: Cut, others: Sequence[Cut])
         return value.mean().item()
 
     with torch.no_grad(), objective.steady(first):
-        with _ClassWeights() as class_weights:
-            divides = _divides_by_count(loss, first)
+        with ClassWeights() as class_weights:
+            divides = divides_by_count(loss, first)
         if divides is None:
             return Evidence(None, reason="its loss is zero or not finite")
         fallback = LossMean.ITEMS if divides else LossMean.BATCH
@@ -77,7 +74,7 @@ def weigh_evidence(passes: TrainingPasses, original: Cut, others: Sequence[Cut])
     return Evidence(True, best)
 
 
-def _divides_by_count(loss: Callable[[MicroBatch], float], micro_batch: MicroBatch) -> bool | None:
+def divides_by_count(loss: Callable[[MicroBatch], float], micro_batch: MicroBatch) -> bool | None:
     """`model_accepts_loss_kwargs` does not tell: many heads accept `num_items_in_batch` and ignore it."""
     if micro_batch.num_items is None:
         loss(micro_batch)  # for the watch on class weights
@@ -95,7 +92,7 @@ def _loss_of_cut(mean: LossMean, cut: Cut, losses: list[float]) -> float:
     return sum(count * loss for count, loss in zip(counts, losses, strict=True) if count) / (sum(counts) or math.nan)
 
 
-class _ClassWeights(TorchFunctionMode):
+class ClassWeights(TorchFunctionMode):
     """A comparison misses the weight of a class that is too rare to be among its samples. This does not."""
 
     found = False
@@ -106,29 +103,6 @@ class _ClassWeights(TorchFunctionMode):
             weight = kwargs.get("weight")
             self.found |= weight is not None and not args[1].is_floating_point() and bool((weight != weight[0]).any())
         return func(*args, **kwargs)
-
-
-class ForwardWatch(TorchDispatchMode):
-    """What a pass in training mode does besides computing. Dropout draws its masks by other operations than these."""
-
-    _NOISE = ("uniform", "normal", "rand", "randn", "rand_like", "randn_like")
-    draws_noise_by_position = has_collectives = False
-    padded_shapes: tuple[torch.Size, ...] = ()
-
-    @classmethod
-    def of(cls, objective: TrainerObjective, micro_batch: MicroBatch) -> "ForwardWatch":
-        watch = cls()
-        watch.padded_shapes = tuple(t.shape for t in tensors_by_path(micro_batch.inputs).values() if t.dim() == 2)
-        with objective.isolated(), torch.no_grad(), watch:
-            failure_of(lambda: objective.loss(micro_batch.inputs, micro_batch.num_items))
-        return watch
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        self.has_collectives |= "c10d" in func.namespace
-        if func.__name__.partition(".")[0].rstrip("_") in self._NOISE:
-            self.draws_noise_by_position |= result.dim() > 2 and result.shape[:2] in self.padded_shapes
-        return result
 
 
 def most_varied(raw: RawBatches) -> RawBatches:
@@ -146,20 +120,6 @@ def most_varied(raw: RawBatches) -> RawBatches:
 def _label(sample: Any) -> float:
     label = sample.get("labels", sample.get("label")) if isinstance(sample, Mapping) else None
     return float(label) if isinstance(label, Number) or getattr(label, "ndim", None) == 0 else 0.0  # type: ignore[arg-type]
-
-
-def collator_pads(raw: RawBatches) -> bool:
-    """Whether it takes a text together with a shorter one."""
-    sample = raw.batches[0][0]
-    length = sample_length(sample)
-
-    def shortened(value: Any) -> Any:
-        return value[:-1] if sample_length(value) == length else value
-
-    if length < 2:
-        return False
-    other = {key: shortened(value) for key, value in sample.items()} if isinstance(sample, Mapping) else sample[:-1]
-    return failure_of(lambda: raw.collate([sample, other])) is None
 
 
 def cuts_to_compare(raw: RawBatches, width: int | None, in_whole_batches: bool) -> tuple[Cut, list[Cut]]:

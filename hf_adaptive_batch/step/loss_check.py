@@ -8,47 +8,49 @@ from accelerate.utils import send_to_device
 from ..data.collation import MicroBatch
 from ..data.feed import RawBatches
 from ..data.plan import Planner, StepPlan
-from ..estimators.modes import has_batch_norm
-from ..utils.errors import OUT_OF_MEMORY, Unsupported, describe
-from ..utils.messages import Messages
-from .evidence import Cut, Evidence, ForwardWatch, cuts_of_rows, cuts_to_compare, weigh_evidence
+from ..utils.errors import OUT_OF_MEMORY, Unsupported, describe, failure_of
+from .comparison import Finding, compare_collated
+from .evidence import Cut, Evidence, cuts_of_rows, cuts_to_compare, weigh_evidence
+from .forward_watch import ForwardWatch
+from .notices import Notices
 from .passes import TrainingPasses
 from .weights import LossMean
 
 
 class LossCheck:
     """
-    Owns `state.loss_mean` and `state.grouping`. A step is cut in another way than the user's only on evidence that it
-    changes nothing. The evidence is renewed each time the samples seen double, and one failure is final.
+    Owns `state.loss_mean` and `state.grouping`. The collator gets other samples than the user's own batches only on
+    evidence that it changes nothing. The evidence is renewed each time the samples seen double, and a failure is final.
     """
 
-    def __init__(self, planner: Planner, passes: TrainingPasses, messages: Messages) -> None:
+    def __init__(self, planner: Planner, passes: TrainingPasses, notices: Notices) -> None:
         self._planner = planner
         self._state = planner.state
         self._batching = planner.batching
         self._passes = passes
         self._processes = passes.engine.processes
-        self._messages = messages
-        self._reason = {
-            "batch_sampler": "your batch sampler makes them",
-            "sampler": "your sampler lays them out",
-            "stream": "a stream's order may carry meaning" if self._planner.pinning.keeps_passes else None,
-        }.get(self._batching.order) or "no check has shown that another cut gives the same loss"
-        self._announced: str | None = None
+        self._notices = notices
+        self._has_watched_forward = False
+        self._draws_noise_by_position = False
+        self.forward_has_collectives = False
 
     def keep_whole_batches(self, reason: str) -> None:
-        if self._state.grouping in ("split", "free") and self._state.grouping_checked_at != self._state.samples_seen:
-            self._messages.warn(
-                f"earlier steps were cut in another way than your own batches, but now {reason}. From step "
-                f"{self._state.cursor.step + 1:,} on, steps take your batches whole. If that was always so, "
-                "train again with a `batch_sampler` of your own, whose batches are never regrouped.",
-                topic="grouping",
-            )
-        self._state.grouping, self._reason = "whole", reason
+        """For a reason that the next start would find again before it cuts a step. All processes must call it."""
+        if self._notices.has_recut:
+            self._notices.of_late_finding(reason)
+        self._planner.vetoes.keep_whole_batches(reason)
+
+    def refute(self, reason: str, may_have_held_before: bool = True) -> None:
+        """For a finding that a checkpoint has to keep. All processes must call it."""
+        state = self._state
+        has_older_evidence = state.grouping in ("split", "free") and state.grouping_checked_at != state.samples_seen
+        if may_have_held_before and state.grouping_reason is None and (has_older_evidence or state.checked_traits):
+            self._notices.of_late_finding(reason)
+        state.grouping, state.grouping_reason = "whole", state.grouping_reason or reason
 
     @property
     def obstacle_to_merging(self) -> str | None:
-        return None if self._state.grouping == "free" else f"passes stayed as they were, because {self._reason}"
+        return self._notices.obstacle_to_merging
 
     def _is_due(self, checked_at: int | None) -> bool:
         return checked_at is None or self._state.samples_seen >= max(2 * checked_at, 1)
@@ -56,7 +58,8 @@ class LossCheck:
     @property
     def rows_are_due(self) -> bool:
         state = self._state
-        return (state.loss_mean is None or state.grouping is None) and self._is_due(state.rows_checked_at)
+        lacks_evidence = self._planner.vetoes.grouping is None and not state.checked_traits
+        return (state.loss_mean is None or lacks_evidence) and self._is_due(state.rows_checked_at)
 
     def check_rows(self, micro_batch: MicroBatch) -> None:
         """Find what the loss is a mean of from a batch's own rows, which needs no further call of the collator."""
@@ -71,45 +74,61 @@ class LossCheck:
 
     @property
     def grouping_is_due(self) -> bool:
-        return self._state.grouping != "whole" and self._is_due(self._state.grouping_checked_at)
+        return self._planner.vetoes.grouping != "whole" and self._is_due(self._state.grouping_checked_at)
 
-    def check_forward_pass(self, raw: RawBatches, forbids_collectives: bool) -> bool:
-        """False if a training pass does what no comparison of losses shows, and what another cut would change."""
-        if not (raw.lengths_vary or forbids_collectives):
-            return True
+    def watch_forward_pass(self, micro_batch: Callable[[], MicroBatch]) -> None:
+        """Once for each start, since the set-up may have changed."""
+        if self._has_watched_forward:
+            return
+        self._has_watched_forward = True
         self._passes.prepare_for_checks()
-        seen = ForwardWatch.of(self._passes.objective, self._passes.counted(raw.collate(raw.batches[0])))
-        if self._processes.any(raw.lengths_vary and seen.draws_noise_by_position):
+        seen = ForwardWatch.of(self._passes.objective, micro_batch())
+        self._draws_noise_by_position = self._processes.any(seen.draws_noise_by_position)
+        self.forward_has_collectives = self._processes.any(seen.has_collectives and not self._passes.engine.is_sharded)
+
+    def refuse_noise_by_position(self, lengths_vary: Callable[[], bool]) -> None:
+        if self._draws_noise_by_position and self._processes.any(lengths_vary()):
             self.keep_whole_batches("training adds noise that may depend on their padding, as NEFTune's does")
-        elif self._processes.any(forbids_collectives and seen.has_collectives):
-            self.keep_whole_batches("the forward pass talks to the other processes")
-        return self._state.grouping != "whole"
 
     def check_grouping(self, raw: RawBatches, width: int | None) -> bool:
         """
         Compare cuts that merge up to `width` samples and sort them or, without a `width`, only split batches.
         False if that ran out of memory.
         """
-        state, evidence = self._state, self._weigh(lambda: cuts_to_compare(raw, width, self._batching.drop_last))
+        state = self._state
+        evidence = self._weigh(lambda: cuts_to_compare(raw, width, self._batching.drop_last), compares_gradients=True)
         if evidence.adds_up:
             assert evidence.mean is not None
-            state.grouping, state.loss_mean = "split" if width is None else "free", evidence.mean.name
+            state.grouping = "split" if width is None else "free"
+            state.loss_mean = state.loss_mean if state.checked_traits else evidence.mean.name
             state.lengths_vary = state.lengths_vary or raw.lengths_vary
-        elif evidence.adds_up is False:
-            self.keep_whole_batches(evidence.reason)
+        elif evidence.adds_up is False and self._planner.pinning.keeps_passes:
+            self.refute(evidence.reason)
+        elif evidence.adds_up is False:  # this may be the collator's doing, and joined passes have their own check
+            state.grouping = "whole"
         state.grouping_checked_at = state.samples_seen
         return OUT_OF_MEMORY not in evidence.reason
 
-    def _weigh(self, cuts: Callable[[], tuple[Cut, list[Cut]]]) -> Evidence:
+    def _weigh(self, cuts: Callable[[], tuple[Cut, list[Cut]]], compares_gradients: bool = False) -> Evidence:
         self._passes.prepare_for_checks()
         try:
-            evidence = weigh_evidence(self._passes, *cuts())
+            own, others = cuts()
+            evidence = weigh_evidence(self._passes, own, others)
+            if evidence.adds_up and compares_gradients:
+                evidence = self._confirmed(evidence, own, others[0])
         except Unsupported:
             raise
         except Exception as error:  # a model or a collator may take no batch but its own
             failure = describe(error)
             evidence = Evidence(None if failure == OUT_OF_MEMORY else False, reason=f"another cut fails ({failure})")
         return self._processes.from_main(evidence)
+
+    def _confirmed(self, evidence: Evidence, own: Cut, other: Cut) -> Evidence:
+        """A router's gradient can be far off while the loss agrees. A comparison that cannot run refutes nothing."""
+        verdicts = []
+        failure_of(lambda: verdicts.append(compare_collated(self._passes, own, other, evidence.mean or LossMean.BATCH)))
+        is_refuted = bool(verdicts) and verdicts[0].finding is Finding.MISMATCH
+        return Evidence(False, reason=verdicts[0].reason) if is_refuted else evidence
 
     def mean_for(self, plan: StepPlan, first: MicroBatch) -> LossMean:
         """What to weigh the step's micro-batches by."""
@@ -121,7 +140,7 @@ class LossCheck:
             return LossMean.SAMPLES if mean is LossMean.BATCH else mean
         # Whole batches weigh what they do in the Trainer's own accumulation. Only a short one can weigh less.
         is_by_sample = mean is LossMean.SAMPLES or (mean is LossMean.LABELS and not mean.counts_tokens(first.inputs))
-        is_shown = state.loss_mean is not None and state.grouping != "whole"
+        is_shown = state.loss_mean is not None and self._planner.vetoes.grouping != "whole"
         if is_by_sample and is_shown:
             return LossMean.SAMPLES  # and never by labels, which another task's batches may have more of
         return mean if mean is LossMean.ITEMS else LossMean.BATCH
@@ -135,42 +154,3 @@ class LossCheck:
         if self._planner.pinning.summed_loss_grows:
             return self._processes.count
         return self._state.first_batch_size / plan.samples if self._state.resized else 1.0
-
-    def announce(self, plan: StepPlan, first: MicroBatch, mean: LossMean) -> None:
-        """Say how grown steps are run, and what that changes for this loss."""
-        state, device_batch = self._state, self._batching.device_batch_size
-        way = "whole" if plan.has_whole_batches else state.grouping or "split"
-        if state.resized and way != self._announced:
-            self._announced, limit = way, self._planner.largest_pass
-            evidence = "since that left the loss unchanged on real batches"
-            evidence += ", but for BatchNorm" if has_batch_norm(self._passes.objective.model) else ""
-            sorts = ", and sort texts by length" if state.lengths_vary and self._batching.order == "trainer" else ""
-            texts = {
-                "free": f"regroup their samples into passes of up to {limit:,} each{sorts}, {evidence}",
-                "split": "accumulate your own batches, and split one where the size calls for it",
-                "whole": f"accumulate your own batches whole, because {self._reason}",
-            }
-            self._messages.info(f"grown steps {texts[way]}.")
-        if state.grouping == "whole" and not plan.has_whole_batches:
-            self._messages.warn(
-                f"`max_micro_batch_size` is below your device batch of {device_batch:,}, and {self._reason}. "
-                "The loss sees the smaller batches."
-            )
-        if state.resized and mean.counts_tokens(first.inputs):
-            self._messages.warn(
-                "the stock run takes this loss's mean over the tokens of each batch. A grown step takes it over the "
-                "tokens of the whole step, so that each token has the same weight."
-            )
-        if state.resized and mean is LossMean.SUM and self._planner.pinning.summed_loss_grows:
-            self._messages.warn(
-                'the loss is a sum, so it and its gradient grow with the batch. With lr_scaling="auto" they keep the '
-                "scale of the first batch."
-            )
-        scale = self._passes.scale
-        stock = scale * (self._processes.count if first.num_items is not None and self._passes.averages_tokens else 1)
-        if stock > 1 and mean not in (LossMean.ITEMS, LossMean.SUM) and not self._passes.divides(first):
-            self._messages.warn(
-                f"this loss ignores `num_items_in_batch`, so the stock Trainer's gradient is {stock}× that of the "
-                f"batch's mean loss. This run's is {scale}× at every batch size, as in one process. "
-                "For 1×, set `trainer.model_accepts_loss_kwargs = False`, or use the count in `compute_loss_func`."
-            )

@@ -1,6 +1,7 @@
 """How much a pass may hold, from the measured peak of one of the user's own batches."""
 
 from collections import Counter
+from fractions import Fraction
 from functools import partial
 
 import torch
@@ -19,20 +20,20 @@ _FASTEST_CPU_PEAK, _CPU_PEAK_OVER_WEIGHTS = 48 * 2**20, 12
 _FASTEST_ACCELERATOR_PEAK = 4 * 2**30
 
 
-def samples_that_fit(objective: Objective, micro_batch: MicroBatch, optimizer_has_state: bool) -> int:
-    """Call it between steps. The answer is 0 where the device does not tell its free memory."""
+def growth_that_fits(objective: Objective, micro_batch: MicroBatch, optimizer_has_state: bool) -> Fraction:
+    """How many times as large a pass may be. Call it between steps. 0 where the device does not tell its free memory."""
     peaks = _peak_of_pass(objective, micro_batch) or Counter()
     # The gradient stays from pass to pass, and two moments may be still to come.
     reserved, copies = gradient_bytes(objective.model), 1 if optimizer_has_state else 3
     weights = sum(parameter.numel() * parameter.element_size() for parameter in objective.model.parameters())
-    counts = []
+    factors = []
     for device in filter(peaks.get, objective.devices):
         room = ((free_bytes(device) or 0) - copies * reserved[device]) // _HEADROOM
         fastest = max(_FASTEST_ACCELERATOR_PEAK, weights)
         if device.type == "cpu":
             fastest = max(_FASTEST_CPU_PEAK, _CPU_PEAK_OVER_WEIGHTS * weights)
-        counts.append(min(room, fastest) * micro_batch.samples // peaks[device])
-    return max(min(counts, default=0), 0)
+        factors.append(Fraction(max(min(room, fastest), 0), peaks[device]))
+    return min(factors, default=Fraction(0))
 
 
 def can_accumulate(objective: Objective, micro_batch: MicroBatch) -> bool | None:

@@ -19,6 +19,7 @@ from ..utils.collectives import uneven_gathering
 from ..utils.errors import unsupported
 from ..utils.internals.torch import is_compiled, may_use_cuda_graphs
 from ..utils.internals.transformers import divides_by_accumulation, is_stock, overrides_prepare_inputs
+from .batch_norm import normalising_apart
 from .engines import Engine
 from .objective import TrainerObjective
 from .overrides import refusing_buffered_samples, watching_the_loss, weighed_backward
@@ -91,12 +92,13 @@ class TrainingPasses:
             stack.enter_context(self.engine.micro_step(is_last))
             if not plan.is_even:
                 stack.enter_context(uneven_gathering(trainer.accelerator))
+            stack.enter_context(normalising_apart(trainer.model, micro_batch.batch_sizes))
             before_backward = None
             if measurement is not None:
                 watch = measurement.watch(self.as_backpropagated(micro_batch, plan), is_last)
                 before_backward = stack.enter_context(watch)
             # The first pass needs no weight, but a `training_step` that would miss it should be refused then.
-            if not plan.is_stock or measurement is not None or self._watches_next_pass:
+            if not plan.is_stock or weight != 1 or measurement is not None or self._watches_next_pass:
                 stack.enter_context(weighed_backward(trainer, weight, before_backward, self._sentinels))
             if self._watches_next_pass:
                 # A check runs `_prepare_inputs` too, so only what `training_step` adds can mislead it.
@@ -108,7 +110,7 @@ class TrainingPasses:
         for parameter in without_gradient:
             if parameter.grad is not None:
                 parameter.grad = parameter.grad.clone()
-        return loss if plan.is_stock else loss * weight
+        return loss if plan.is_stock and weight == 1 else loss * weight
 
     def _accumulation_steps(self, plan: StepPlan) -> int:
         return plan.passes if plan.is_stock else self.scale

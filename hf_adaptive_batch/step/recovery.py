@@ -16,6 +16,8 @@ from ..utils.messages import Messages
 from ..utils.patching import patched
 from ..utils.rng import RandomState
 from .engines import Engine
+from .loss_check import LossCheck
+from .lots import PassPlan
 
 # Running statistics are small. Copying a larger buffer before every step would cost too much.
 _LARGEST_RESTORED_BUFFER = 2**18
@@ -27,7 +29,11 @@ class _SharedShortage(MemoryError):
 
 
 class Recovery:
-    def __init__(self, policy: BatchPolicy, planner: Planner, engine: Engine, messages: Messages) -> None:
+    def __init__(
+        self, policy: BatchPolicy, planner: Planner, engine: Engine, loss_check: LossCheck, messages: Messages
+    ) -> None:
+        self._loss_check = loss_check
+        self._has_run_short = False  # this process, in the latest attempt
         self._is_alone = engine.processes.count == 1 and not engine.is_sharded
         self._policy = policy
         self._planner = planner
@@ -40,16 +46,18 @@ class Recovery:
     def save(self, plan: StepPlan, is_first_step: bool) -> None:
         """Keep what the step's passes will change, if it may have to be tried again."""
         self._buffers = []
-        if is_first_step or self._is_guarded(plan) or (self._is_alone and (self._planner.state.resized or plan.tested)):
+        may_run_short = self._planner.state.resized or plan.tested or plan.regroups
+        if is_first_step or self._is_guarded(plan) or (self._is_alone and may_run_short):
             small = (b for b in self._engine.trainer.model.buffers() if b.numel() <= _LARGEST_RESTORED_BUFFER)
             self._buffers = [(buffer, buffer.clone()) for buffer in small]
-        self._random_state = RandomState(self._devices) if plan.is_stock and plan.tested else None
+        self._random_state = RandomState(self._devices) if plan.is_stock and may_run_short else None
 
     def can_redo(self, error: Exception) -> bool:
         return self._is_alone or isinstance(error, _SharedShortage)
 
     def _is_guarded(self, plan: StepPlan) -> bool:
-        return self._planner.guards_merged_passes and self._planner.is_merged(plan)
+        has_own_risk = (plan.regroups or plan.tested) and plan.passes > 1
+        return self._engine.can_redo_together and has_own_risk and not self._loss_check.forward_has_collectives
 
     @contextmanager
     def guarding(self, plan: StepPlan) -> Iterator[None]:
@@ -57,6 +65,7 @@ class Recovery:
         Around the passes before the one that synchronises. The processes ask each other for a shortage at the end, and
         before each collective of the loss. One that has run short answers once, wherever the others ask next.
         """
+        self._has_run_short = self._is_alone
         if not self._is_guarded(plan):
             yield
             return
@@ -75,6 +84,7 @@ class Recovery:
         except Exception as error:
             if isinstance(error, _SharedShortage) or not is_out_of_memory(error):
                 raise
+            self._has_run_short = True
             flag.fill_(1)
         ask_then(lambda: None)
 
@@ -86,20 +96,25 @@ class Recovery:
         if self._random_state is not None:
             self._random_state.restore()
 
-    def make_room(self, plan: StepPlan, error: Exception) -> None:
+    def make_room(self, plan: StepPlan, running: PassPlan | None, error: Exception) -> None:
         """Give up merged passes first, then a part of the device batch, and last the growth."""
-        planner, state = self._planner, self._planner.state
-        if not state.resized:  # the stock run would not fit either, so this is for `auto_find_batch_size`
-            raise error
-        size, device_batch = max(plan.micro_batch_sizes), planner.batching.device_batch_size
+        planner, state, can_redo = self._planner, self._planner.state, self.can_redo(error)
         where = f"{plan.start.step + 1:,} ran out of memory"
-        is_merged, can_redo = self._planner.is_merged(plan), self.can_redo(error)
+        if can_redo and plan.regroups and self._shrinks_budget(running):
+            self._messages.warn(f"step {where}. Redoing it in smaller passes.")
+            return
+        if not state.resized and (can_redo or running is None or not running.is_joined):
+            raise error  # the stock run would not fit either, so this is for `auto_find_batch_size`
+        size, device_batch = max(plan.micro_batch_sizes), planner.batching.device_batch_size
+        is_merged = planner.is_merged(plan)
         if can_redo and (is_merged or (size > 1 and planner.rules.may_split)):
-            planner.micro_batch_limit = limit = max(size // 2, device_batch if is_merged else 1)
+            limit = max(size // 2, device_batch if is_merged else 1)
+            planner.memory.limit_samples(limit)
             self._messages.warn(f"step {where}. Redoing it in micro-batches of at most {limit:,}.")
         elif can_redo and state.batch_size > state.first_batch_size:
             self.stop_growing()
         else:
+            size = sum(stop - start for _, start, stop in running.parts) if running else size
             remedy = "Use a smaller model or shorter inputs"
             if size > 1 and not can_redo:
                 remedy = (
@@ -109,6 +124,15 @@ class Recovery:
             # Worded so that `auto_find_batch_size` does not take it for a reason to start the run again.
             raise RuntimeError(f"Step {where} with micro-batches of {size:,}. {remedy}.") from error
 
+    def _shrinks_budget(self, running: PassPlan | None) -> bool:
+        """Before any growth, one of the user's own batches that does not fit is not ours to split."""
+        is_ours = self._has_run_short and running is not None and (running.is_joined or self._planner.state.resized)
+        failed = filter(None, self._engine.processes.gather(running if is_ours else None))
+        shrunk = [
+            self._planner.memory.shrink(own.kind, own.size) for own in failed if own.kind and own.size is not None
+        ]
+        return any(shrunk)
+
     def stop_growing(self) -> None:
         self._policy.stop_growing()
-        self._planner.reset_limit()
+        self._planner.memory.reset()

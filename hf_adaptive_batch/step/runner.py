@@ -2,22 +2,20 @@
 
 from collections.abc import Iterator
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from accelerate.utils.memory import clear_device_cache
 from torch import Tensor
 
-from ..data.collation import MicroBatch
 from ..cutting.rules import VarianceSource
-from ..data.feed import Feed
+from ..data.collation import MicroBatch
 from ..data.plan import StepPlan
 from ..sizing.policy import BatchPolicy
 from ..utils.errors import OUT_OF_MEMORY
 from ..utils.memory import is_out_of_memory
-from .attempt import Attempt
+from .attempt import Attempt, StepParts
 from .checks import StepChecks
-from .passes import TrainingPasses
 from .recovery import Recovery
 
 
@@ -36,19 +34,19 @@ class Step:
 class StepRunner:
     """
     The loop calls `training_step` once per accumulation step, or slot. A stock step runs one micro-batch in each, as
-    the Trainer would. Any other step runs wholly in the last slot, in which the loop lets gradients synchronise.
+    the Trainer would, and leaves the first slots empty if it has fewer. Any other step runs wholly in the last slot, in
+    which the loop lets gradients synchronise.
     """
 
-    def __init__(
-        self, policy: BatchPolicy, feed: Feed, passes: TrainingPasses, checks: StepChecks, recovery: Recovery
-    ) -> None:
+    def __init__(self, policy: BatchPolicy, parts: StepParts, checks: StepChecks, recovery: Recovery) -> None:
         self._policy = policy
-        self._feed = feed
-        self._planner = feed.planner
-        self._passes = passes
+        self._parts = parts
+        self._feed = parts.feed
+        self._planner = parts.feed.planner
+        self._engine = parts.passes.engine
         self._checks = checks
         self._recovery = recovery
-        self._zero = torch.zeros((), device=passes.engine.processes.device)
+        self._zero = torch.zeros((), device=self._engine.processes.device)
 
     def load(self, slots: int) -> Step | None:
         """The step at the cursor; None when there is no sample left."""
@@ -68,7 +66,7 @@ class StepRunner:
                     raise
                 step.skips_test = self._recovery.can_redo(error) and step.attempt.measurement is not None
                 if not step.skips_test:
-                    self._recovery.make_room(step.attempt.plan, error)
+                    self._recovery.make_room(step.attempt.plan, step.attempt.running, error)
             # Outside the handler, whose traceback holds the failed pass's activations.
             self._start_over(step)
 
@@ -78,16 +76,18 @@ class StepRunner:
             return None
         attempt = step.attempt
         if step.slots_left:
-            if not attempt.plan.is_stock or attempt.remaining <= step.slots_left:
+            if not attempt.plan.is_stock or attempt.count_remaining() <= step.slots_left:
                 return self._zero
             step.reported.append(attempt.train_next())
             return step.reported[-1]
-        with nullcontext() if attempt.plan.is_stock else self._passes.engine.taking_one_step():
+        losses = []
+        with nullcontext() if attempt.plan.is_stock else self._engine.taking_one_step():
             with self._recovery.guarding(attempt.plan):
-                losses = [attempt.train_next() for _ in range(attempt.remaining - 1)]
+                while attempt.count_remaining() > 1:
+                    losses.append(attempt.train_next())
             losses.append(attempt.train_next())
         loss = sum(losses[1:], losses[0])
-        if not self._checks.accepts(attempt.plan):
+        if not self._checks.accepts(attempt.plan, attempt.has_regrouped):
             return None
         correction = attempt.finish()
         if step.skips_test and (selection := self._checks.selection):
@@ -99,7 +99,7 @@ class StepRunner:
         """Run the checks that are due, which may cut the step anew. False if there is no memory for its size."""
         plan = self._checks.before_training(step.attempt.plan, step.attempt.first)
         if plan == step.attempt.plan:
-            step.attempt.plan = plan  # whether it is tested does not count in the comparison
+            step.attempt.plan = plan  # whether it is tested or regrouped does not count in the comparison
         else:
             step.attempt = self._attempt(plan, self._feed.refetch(plan))
         self._recovery.save(plan, self._checks.is_first_step)
@@ -116,7 +116,8 @@ class StepRunner:
         clear_device_cache(garbage_collection=True)
         step.withdrawn, step.reported = step.withdrawn + step.reported, []
         if failed.plan.is_stock:
-            step.attempt = self._attempt(failed.plan, iter(failed.held))
+            plan = replace(failed.plan, regroups=self._planner.vetoes.allow_regrouping)
+            step.attempt = self._attempt(plan, iter(failed.held))
         elif self._planner.state.resized:
             self._policy.round_to_whole_batches(self._planner.required_multiple)
             self._feed.put_back()
@@ -128,7 +129,7 @@ class StepRunner:
             step.attempt = self._attempt(plan, self._feed.refetch(plan))
 
     def _attempt(self, plan: StepPlan, micro_batches: Iterator[MicroBatch]) -> Attempt:
-        return Attempt(plan, micro_batches, self._passes, self._checks.loss, self._feed)
+        return Attempt(plan, micro_batches, self._parts)
 
     def choose_next_size(self, step: Step) -> None:
         """Call it once the cursor has moved."""

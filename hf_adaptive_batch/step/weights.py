@@ -1,21 +1,19 @@
 """What a loss is a mean of, and from that the weights that make a step's micro-batches add up to one pass."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from enum import Enum
-from itertools import chain, islice
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..cutting.padding import IGNORED
 from ..data.collation import MicroBatch
 from ..data.plan import StepPlan
 from ..utils.collectives import Processes
 from ..utils.rows import count_rows
 from ..utils.tensors import widest_float
-
-IGNORED = -100
 
 
 class LossMean(Enum):
@@ -58,9 +56,13 @@ class LossMean(Enum):
             return 0.0
         if self is LossMean.ITEMS and micro_batch.num_items is not None:
             return float(micro_batch.num_items.flatten()[0])  # nn.DataParallel has a copy for each GPU
-        if self.counts_labels:
+        if self.counts_labels and class_labels(micro_batch.inputs) is not None:
             return float(self._labels_by_row(micro_batch.inputs).sum())
         return 1.0 if self is LossMean.BATCH else float(micro_batch.samples)
+
+    def divisor(self, micro_batch: MicroBatch) -> float:
+        """As `count`, but for a step whose passes all get the same `num_items_in_batch`."""
+        return 1.0 if self in (LossMean.ITEMS, LossMean.SUM) else self.count(micro_batch)
 
     def row_fractions(self, inputs: Any) -> Tensor:
         """The weight of each row's own loss in the batch's."""
@@ -72,7 +74,7 @@ class LossMean(Enum):
 
     def with_some_label(self, inputs: Any) -> Any:
         """For a micro-batch that weighs nothing: a mean over no labels is NaN, and stays so under a weight of zero."""
-        if not self.counts_labels or self._labels_by_row(inputs).any():
+        if not self.counts_labels or class_labels(inputs) is None or self._labels_by_row(inputs).any():
             return inputs
         return {**inputs, "labels": inputs["labels"].clamp(min=0)}
 
@@ -99,13 +101,14 @@ class Weights:
     def __init__(
         self,
         plan: StepPlan,
-        micro_batches: Iterator[MicroBatch],
+        peek: Callable[[int], list[MicroBatch]],
         mean: LossMean,
         scale: int,
         sum_weight: float,
         processes: Processes,
         loads_all: bool,
     ) -> None:
+        """`peek` loads so many of this process's micro-batches, and leaves them for the step."""
         self._mean = mean
         self._scale = scale
         self._sum_weight = sum_weight
@@ -113,17 +116,15 @@ class Weights:
         self._micro_batches = plan.micro_batches
         # As in the stock Trainer, each batch then gets the step's count and the same weight. That also holds for a
         # term of the loss that the count does not divide.
-        self._shares_count = mean is LossMean.ITEMS and plan.has_whole_batches
+        self._shares_count = mean is LossMean.ITEMS and (plan.has_whole_batches or plan.regroups)
         self._seen = 0.0
         self._is_exact = True
         self._total = float(plan.micro_batches if mean is LossMean.BATCH else plan.samples)
-        head: list[MicroBatch] = []
         if mean is LossMean.ITEMS or mean.counts_labels:
-            head = list(islice(micro_batches, None if loads_all or self._shares_count else 1))
+            head = peek(plan.passes if loads_all or self._shares_count else 1)
             count, samples = processes.sum([sum(map(mean.count, head)), sum(loaded.samples for loaded in head)])
             self._is_exact = len(head) == plan.passes
             self._total = count * (plan.samples / samples) or self._total
-        self.micro_batches: Iterator[MicroBatch] = map(self._weigh, chain(head, micro_batches))
 
     def correction(self) -> float:
         if self._is_exact:
@@ -131,10 +132,12 @@ class Weights:
         (total,) = self._processes.sum([self._seen])
         return self._total / total if total else 1.0
 
-    def _weigh(self, micro_batch: MicroBatch) -> MicroBatch:
+    def weigh(self, micro_batch: MicroBatch, share: float | None = None) -> MicroBatch:
+        """`share` is its part of what the mean is over, where that is not its own count."""
         if self._mean is LossMean.SUM:
             return replace(micro_batch, weight=self._sum_weight if micro_batch.samples else 0.0)
-        count, inputs, num_items = self._mean.count(micro_batch), micro_batch.inputs, micro_batch.num_items
+        count = self._mean.count(micro_batch) if share is None else share
+        inputs, num_items = micro_batch.inputs, micro_batch.num_items
         self._seen += count
         if self._shares_count:
             mean_count = self._total / self._micro_batches

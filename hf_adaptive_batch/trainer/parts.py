@@ -5,9 +5,13 @@ from ..estimators.modes import has_batch_norm
 from ..estimators.selection import EstimatorSelection
 from ..sizing.policy import BatchPolicy
 from ..sizing.strategies import Strategy
+from ..step.attempt import StepParts
 from ..step.checks import StepChecks
+from ..step.loss_check import LossCheck
+from ..step.notices import Notices
 from ..step.passes import TrainingPasses
 from ..step.recovery import Recovery
+from ..step.regrouping import Regrouping
 from ..step.runner import StepRunner
 from ..utils.messages import Messages
 from .loader import TrainingData
@@ -27,8 +31,10 @@ class Parts:
         selection = None
         if options.rule is not None:
             selection = EstimatorSelection(options, passes.objective, engine.processes, messages, engine.name)
-        planner = Planner(data.batching, strategy, selection, has_batch_norm(trainer.model), engine.can_redo_together)
+        planner = Planner(data.batching, strategy, selection, has_batch_norm(trainer.model))
         self.feed = feed = data.feed(trainer, planner, engine.processes)
-        checks = StepChecks(feed, passes, selection, messages)
-        self.loss_check = checks.loss
-        self.runner = StepRunner(self.policy, feed, passes, checks, Recovery(self.policy, planner, engine, messages))
+        notices = Notices(planner, passes, messages)
+        self.loss_check = loss_check = LossCheck(planner, passes, notices)
+        parts = StepParts(feed, passes, loss_check, Regrouping(planner, passes, loss_check), notices)
+        recovery = Recovery(self.policy, planner, engine, loss_check, messages)
+        self.runner = StepRunner(self.policy, parts, StepChecks(parts, selection, messages), recovery)

@@ -109,7 +109,7 @@ class Run:
             self._parts.feed.open()
             self._has_opened_feed = True
         if self.clock.trainer_reads_step:
-            self._parts.loss_check.keep_whole_batches("your Trainer reads `global_step` for each")
+            self._parts.loss_check.refute("your Trainer reads `global_step` for each")
         with self._counting_alone(), self.clock.in_trainer():
             step = self._parts.runner.load(slots)
         if step is None:

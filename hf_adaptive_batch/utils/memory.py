@@ -1,5 +1,6 @@
 """Free memory, the peak of a pass, and how to tell that memory ran out."""
 
+import re
 import weakref
 from collections import Counter
 from contextlib import suppress
@@ -13,10 +14,13 @@ from torch import Tensor
 
 from .internals.torch import TorchDispatchMode, tree_leaves
 
+# Only torch's own allocator raises `OutOfMemoryError`. Drivers, Triton, MPS and the math libraries each have a wording.
+_SHORTAGE = re.compile(r"out[ _]of[ _](device_)?memory|_ALLOC(ATION)?_FAILED|ErrorMemoryAllocation", re.IGNORECASE)
+
 
 def is_out_of_memory(error: Exception) -> bool:
-    is_from_mps = isinstance(error, RuntimeError) and "MPS backend out of memory" in str(error)
-    return is_from_mps or isinstance(error, (torch.OutOfMemoryError, MemoryError)) or should_reduce_batch_size(error)
+    is_worded_so = isinstance(error, RuntimeError) and _SHORTAGE.search(str(error)) is not None
+    return is_worded_so or isinstance(error, (torch.OutOfMemoryError, MemoryError)) or should_reduce_batch_size(error)
 
 
 def free_bytes(device: torch.device) -> int | None:

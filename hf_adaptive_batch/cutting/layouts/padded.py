@@ -64,7 +64,9 @@ class PaddedLayout(Layout):
         counts = (samples, samples * layout.rows_per_sample)
         has_rows = all(len(value) in counts for name, value in tensors.items() if name not in layout.loads)
         # One row for the whole batch, such as common `position_ids`, cannot stand for the rows of another.
-        has_common_row = samples > 1 and any(tensors[name].shape[:2] == (1, *layout.widths[:1]) for name in layout.loads)
+        has_common_row = samples > 1 and any(
+            tensors[name].shape[:2] == (1, *layout.widths[:1]) for name in layout.loads
+        )
         return layout if has_rows and not has_common_row and not (layout.loads and layout.rows_per_sample > 1) else None
 
     def padding_facts(self, padding: Padding) -> Facts:

@@ -1,0 +1,184 @@
+"""Whether the gradient stays the same when the samples of some batches are cut into other passes."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from enum import IntEnum, auto
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ..data.collation import MicroBatch
+from ..utils.patching import patched
+from .batch_norm import batch_norm_layers, normalising_apart
+from .evidence import ClassWeights, Cut, divides_by_count
+from .objective import TrainerObjective
+from .passes import TrainingPasses
+from .sketches import Sketch, Sketcher
+from .weights import LossMean
+
+# A gradient may be off by so many times the rounding that is allowed in the loss.
+_GRADIENT_ROUNDINGS = 10
+# Failing that, it may be off by so many times what other rounding errors are seen to do to it.
+_OBSERVED_ROUNDINGS = 3
+_HUGE_COUNT = 2**30
+
+
+class Finding(IntEnum):
+    """From the best to the worst."""
+
+    MATCH = auto()
+    UNDECIDED = auto()
+    SHORTAGE = auto()
+    FAILURE = auto()
+    MISMATCH = auto()
+
+
+@dataclass(frozen=True)
+class Verdict:
+    finding: Finding
+    reason: str = ""
+    means: tuple[LossMean, ...] = ()  # under which both cuts agree, the closest first
+
+
+def compare_joined(
+    passes: TrainingPasses, own: Cut, other: Cut, shares_batch_norm: bool, has_guessed_padding: bool
+) -> Verdict:
+    """`own` has the Trainer's counts of items. Call it between steps, when the model holds no gradient."""
+    objective = passes.objective
+    first = max(own, key=LossMean.ITEMS.count)
+    # As in a regrouped step, all passes divide by one count.
+    own, other = ([replace(batch, num_items=first.num_items) for batch in cut] for cut in (own, other))
+    with _without_randomness(objective, first, shares_batch_norm):
+        with torch.no_grad():
+            loss = _loss_function(objective)
+            with ClassWeights() as class_weights:
+                divides = divides_by_count(loss, first)
+            if class_weights.found:
+                return Verdict(Finding.MISMATCH, "the loss has class weights")
+            if divides and _has_undivided_term(loss, first):
+                return Verdict(Finding.MISMATCH, "the loss adds a term for each batch, such as a router's balance")
+            with _RefusingStrayIndices():
+                for micro_batch in other if has_guessed_padding else ():
+                    loss(micro_batch)
+        if divides is None:
+            return Verdict(Finding.UNDECIDED, "the loss is zero or not finite")
+        comparison = _Comparison(Sketcher(passes), own, other, objective.precision)
+        if not divides:
+            return comparison.verdict(LossMean.candidates(first.inputs))
+        return replace(comparison.verdict([LossMean.SUM]), means=(LossMean.ITEMS,))
+
+
+def compare_collated(passes: TrainingPasses, own: Cut, other: Cut, mean: LossMean) -> Verdict:
+    """For two cuts that the collator has made, whose passes each take their own `mean`."""
+    own, other = ([passes.counted(batch) for batch in cut] for cut in (own, other))
+    with passes.objective.steady(own[0]):
+        return _Comparison(Sketcher(passes), own, other, passes.objective.precision).verdict([mean])
+
+
+@contextmanager
+def _without_randomness(objective: TrainerObjective, first: MicroBatch, shares_batch_norm: bool) -> Iterator[None]:
+    layers = batch_norm_layers(objective.model) if shares_batch_norm else []
+    with objective.steady(first), ExitStack() as stack:
+        for layer in layers:
+            stack.enter_context(patched(layer, training=True))
+        yield
+
+
+def _loss_function(objective: TrainerObjective) -> Callable[[MicroBatch], float]:
+    def loss(micro_batch: MicroBatch) -> float:
+        with objective.isolated(), normalising_apart(objective.model, micro_batch.batch_sizes):
+            return objective.loss(micro_batch.inputs, micro_batch.num_items).mean().item()
+
+    return loss
+
+
+def _has_undivided_term(loss: Callable[[MicroBatch], float], micro_batch: MicroBatch) -> bool:
+    """Under a huge count only such a term is left, however small it is beside the rounding of the rest."""
+    assert micro_batch.num_items is not None
+    one = torch.ones_like(micro_batch.num_items)
+    total, rest = (loss(replace(micro_batch, num_items=count * one)) for count in (1, _HUGE_COUNT))
+    return abs(rest) > 4 * abs(total) / _HUGE_COUNT
+
+
+class _RefusingStrayIndices(TorchFunctionMode):
+    """A guessed padding value may be a label that the loss does not ignore. On a GPU that would end the process."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        position = {F.cross_entropy: 1, F.nll_loss: 1, F.one_hot: 0, F.embedding: 0, torch.gather: 2, Tensor.gather: 2}
+        if func in position:
+            index = args[position[func]] if len(args) > position[func] else kwargs.get("index")
+            is_index = isinstance(index, Tensor) and not index.is_floating_point()
+            if is_index and bool(((index < 0) & (index != kwargs.get("ignore_index", 0))).any()):
+                raise IndexError("the model takes a padded label for a class")
+        return func(*args, **kwargs)
+
+
+class _Comparison:
+    """Row 0 of each table is the loss, and the others are the parameters' gradients."""
+
+    def __init__(self, sketcher: Sketcher, own: Cut, other: Cut, precision: float) -> None:
+        self._sketcher = sketcher
+        self._own = own
+        self._other = other
+        sketches = [sketcher.sketch(micro_batch) for micro_batch in (*own, *other)]
+        self._names = sorted({name for sketch in sketches for name in sketch.gradients})
+        tables = self._tables(sketches)
+        self._own_tables, self._other_tables = tables[: len(own)], tables[len(own) :]
+        self._tolerances = torch.tensor([1] + [_GRADIENT_ROUNDINGS] * len(self._names), device="cpu") * precision
+
+    def _tables(self, sketches: Sequence[Sketch]) -> Tensor:
+        """(passes, 1 + parameters, projections)"""
+        width = max((len(values) for sketch in sketches for values in sketch.gradients.values()), default=1)
+        tables = torch.zeros(len(sketches), 1 + len(self._names), width, dtype=torch.float64, device="cpu")
+        for table, sketch in zip(tables, sketches, strict=True):
+            table[0, 0] = sketch.loss
+            for row, name in enumerate(self._names, 1):
+                table[row] = sketch.gradients.get(name, 0.0)
+        return tables
+
+    def verdict(self, candidates: Sequence[LossMean]) -> Verdict:
+        errors = {mean: self._errors(mean, self._other, self._other_tables) for mean in candidates}
+        usable = {mean: found for mean, found in errors.items() if found is not None}
+        if not usable:
+            return Verdict(Finding.UNDECIDED, "the gradient is zero or not finite")
+        agreeing = [mean for mean, found in usable.items() if (found <= self._tolerances).all()]
+        if not agreeing:
+            rounded = self._tables([self._sketcher.sketch(batch, rounds_otherwise=True) for batch in self._own])
+            agreeing = [mean for mean, found in usable.items() if (found <= self._allowing_for(mean, rounded)).all()]
+        if not agreeing:
+            reason = "the gradient depends on which samples share a batch, or on their padding"
+            return Verdict(Finding.MISMATCH, reason)
+        # The sort is stable, so the most usual kind wins a tie, as between tokens and samples of equal length.
+        agreeing.sort(key=lambda mean: round(float(usable[mean].mean()), 11))
+        return Verdict(Finding.MATCH, means=tuple(agreeing))
+
+    def _allowing_for(self, mean: LossMean, rounded: Tensor) -> Tensor:
+        """One draw of the noise may happen to be small for a parameter, so none is allowed less than the median."""
+        noise = self._errors(mean, self._own, rounded)
+        if noise is None or not noise.isfinite().all():
+            return self._tolerances
+        return self._tolerances + _OBSERVED_ROUNDINGS * noise.clamp(min=noise[1:].median())
+
+    def _errors(self, mean: LossMean, cut: Cut, tables: Tensor) -> Tensor | None:
+        """For each row, relative to the size of its terms. None if the user's own batches give nothing to compare."""
+        own = _weighed(mean, self._own, self._own_tables)
+        sizes = own.square().sum((0, 2)).sqrt()
+        if not sizes.isfinite().all() or not sizes[1:].any():
+            return None
+        terms = _weighed(mean, cut, tables)
+        sizes = torch.maximum(sizes, terms.square().sum((0, 2)).sqrt())
+        errors = (terms.sum(0) - own.sum(0)).norm(dim=1) / sizes.clamp(min=1e-300)
+        return errors.nan_to_num(math.inf, math.inf)
+
+
+def _weighed(mean: LossMean, cut: Cut, tables: Tensor) -> Tensor:
+    if mean is LossMean.SUM:
+        return tables
+    counts = tables.new_tensor([mean.count(micro_batch) for micro_batch in cut])
+    return (tables * (counts / counts.sum())[:, None, None])[counts > 0]  # a mean over no labels is NaN

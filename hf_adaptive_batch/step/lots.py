@@ -1,0 +1,72 @@
+"""A lot is as many of a step's batches as are held at once. Its passes are planned together, and joined one by one."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+
+from ..cutting.cut import Counts
+from ..cutting.layouts import layout_of
+from ..cutting.layouts.base import Layout, Rows
+from ..cutting.padding import Padding
+from ..cutting.stack import Stack
+from ..data.collation import MicroBatch
+
+
+class Batches:
+    """Those of a step that are still to be run. A look ahead loads them, and does not use them up."""
+
+    def __init__(self, source: Iterator[MicroBatch]) -> None:
+        self._source = source
+        self._loaded: deque[MicroBatch] = deque()
+
+    def peek(self, count: int) -> list[MicroBatch]:
+        self._loaded.extend(islice(self._source, max(count - len(self._loaded), 0)))
+        return list(islice(self._loaded, count))
+
+    def take(self, count: int) -> list[MicroBatch]:
+        return [self._loaded.popleft() for _ in self.peek(count)]
+
+
+@dataclass(frozen=True)
+class PassPlan:
+    """It holds no tensor, so a test can keep it to make the same pass again."""
+
+    parts: tuple[tuple[int, int, int], ...]  # a batch's place in the lot, and where its samples start and stop
+    widths: tuple[int, ...] | None = None  # None for a batch that runs as it was collated
+    kind: str | None = None
+    size: Counts | None = None
+    keeps_batches: bool = False
+    is_filler: bool = False
+
+    @property
+    def place(self) -> int:
+        return self.parts[0][0]
+
+    @property
+    def is_joined(self) -> bool:
+        return self.widths is not None
+
+    @classmethod
+    def of(cls, stack: Stack, group: Sequence[int]) -> "PassPlan":
+        pieces = [stack.rows[piece] for piece in group]
+        parts = tuple((place, rows.start, rows.stop) for place, rows in pieces)
+        is_batch = len(group) == 1 and not stack.by_rows
+        widths = None if is_batch else tuple(stack.widths(group))
+        return cls(parts, widths, stack.first.kind, stack.pieces.sizes([list(group)])[0], stack.joining.keeps_batches)
+
+
+class Lot:
+    def __init__(self, batches: list[MicroBatch], is_encoder_decoder: bool) -> None:
+        self.batches = batches
+        found = (layout_of(batch.inputs, batch.samples, is_encoder_decoder) for batch in batches)
+        self.layouts: dict[int, Layout] = {place: layout for place, layout in enumerate(found) if layout is not None}
+
+    def micro_batch(self, plan: PassPlan, padding: Padding) -> MicroBatch:
+        made = self.batches[plan.place]
+        if plan.widths is not None:
+            parts = [Rows(self.layouts[place], start, stop) for place, start, stop in plan.parts]
+            sizes = tuple(part.stop - part.start for part in parts)
+            inputs = parts[0].layout.join(parts, plan.widths, padding)
+            made = replace(made, inputs=inputs, samples=sum(sizes), batch_sizes=sizes if plan.keeps_batches else ())
+        return replace(made, samples=0) if plan.is_filler else made

@@ -1,0 +1,58 @@
+"""What the cut needs to know of the model and the device. It never uses a timing, so that runs stay reproducible."""
+
+import math
+from typing import Any
+
+from transformers import Trainer
+
+from ..cutting.cut import PassCost
+from ..cutting.padding import Padding
+from ..cutting.stack import Joining
+from ..sizing.state import RunState
+
+# An A100 takes as long to start a pass of a 7B model as to work through this many tokens. Smaller models do less for
+# each token, so the start weighs more.
+_OVERHEAD_TOKENS, _OVERHEAD_PARAMETERS, _MOST_OVERHEAD_FACTOR = 256, 7e9, 8
+# A CPU reads the weights once for each pass, and Python spends about so many operations' time on each module.
+_CPU_WEIGHT_TOKENS, _CPU_OPERATIONS_PER_MODULE = 16, 3e6
+_OPERATIONS_PER_PARAMETER = 6
+_SHORTEST_SQUARE_LENGTH = 2048
+
+
+def joining_for(trainer: Trainer, state: RunState, has_batch_norm: bool) -> Joining:
+    adapters = getattr(trainer.model, "peft_config", None)
+    configs = adapters.values() if isinstance(adapters, dict) else ()
+    added_length = max((getattr(config, "num_virtual_tokens", None) or 0 for config in configs), default=0)
+    padding = Padding(state.paddings, _padding_token(trainer))
+    return Joining(padding, _pass_cost(trainer), added_length, keeps_batches=has_batch_norm)
+
+
+def is_encoder_decoder(trainer: Trainer) -> bool:
+    return getattr(getattr(trainer.model, "config", None), "is_encoder_decoder", False) is True
+
+
+def _text_config(trainer: Trainer) -> Any:
+    config = getattr(trainer.model, "config", None)
+    return config.get_text_config() if hasattr(config, "get_text_config") else config  # type: ignore[union-attr]
+
+
+def _padding_token(trainer: Trainer) -> int:
+    """The model's own comes first, since a classifier finds each row's last token by it."""
+    processor = trainer.processing_class
+    owners = (_text_config(trainer), getattr(processor, "tokenizer", processor))
+    ids = (getattr(owner, "pad_token_id", None) for owner in owners)
+    return next((token for token in ids if isinstance(token, int) and token >= 0), 0)
+
+
+def _pass_cost(trainer: Trainer) -> PassCost:
+    model, config = trainer.model, _text_config(trainer)
+    # Under ZeRO 3, a parameter holds nothing between passes.
+    parameters = max(sum(getattr(parameter, "ds_numel", parameter.numel()) for parameter in model.parameters()), 1)
+    overhead = _OVERHEAD_TOKENS * min(max(_OVERHEAD_PARAMETERS / parameters, 1), _MOST_OVERHEAD_FACTOR)
+    if trainer.args.device.type == "cpu":
+        python = _CPU_OPERATIONS_PER_MODULE * len(list(model.modules())) / (_OPERATIONS_PER_PARAMETER * parameters)
+        overhead = min(_CPU_WEIGHT_TOKENS + python, _OVERHEAD_TOKENS)
+    if "flash" in str(getattr(config, "_attn_implementation", "")):
+        return PassCost(overhead, math.inf)
+    width = getattr(config, "hidden_size", None) or 0
+    return PassCost(overhead, max(_OPERATIONS_PER_PARAMETER * width, _SHORTEST_SQUARE_LENGTH))
