@@ -35,10 +35,10 @@ def test_a_tested_step_takes_the_stock_steps_memory_and_gives_its_weights(model,
 
     def run(callback):
         with simulated_device() as usage:
-            settings = {"bf16": bf16, "per_device_train_batch_size": 8}
+            settings = {"bf16": bf16, "num_train_epochs": 3, "per_device_train_batch_size": 8}
             return train(callback, model(), data, hf.Trainer, collator, **settings).model, usage.peak
 
-    callback = AdaptiveBatchCallback(eta=1e6, test_every=2, estimator="layerwise")
+    callback = AdaptiveBatchCallback(eta=1e6, test_every=2, max_batch_size=16, noise_cap=2, estimator="layerwise")
     (ours, peak), (stock, stock_peak) = run(callback), run(None)
     assert callback.history
     assert peak <= 1.15 * stock_peak
