@@ -108,7 +108,7 @@ def read_run(path: Path) -> RunLog:
             seen |= {step: samples for step, samples, _ in saved["resizes"]}
             seen[saved["cursor"]["step"]] = saved["cursor"]["samples_seen"] + saved.get("uncounted_samples", 0)
             tests = [test for test in saved["history"] if _is_number(test["step"])]
-            retreats = [(int(each["step"]), float(each["batch_size"])) for each in saved.get("retreats", ())]
+            retreats = [(float(each["step"]), float(each["batch_size"])) for each in saved.get("retreats", ())]
             changes = {0: saved["first_batch_size"]} | {step: size for step, _, size in saved["resizes"]}
             sizes = [(step, size) for step, size in changes.items() if step < last_step]
             sizes.append((last_step, sizes[-1][1]))

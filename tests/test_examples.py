@@ -44,10 +44,13 @@ def private_cache(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("config", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
-def test_each_config_trains_grows_and_resumes(config, images):
+def test_each_config_trains_grows_and_resumes(config, images, warnings):
     flags = [str(config), *images, "--output_dir", "out", "--adaptive_max_samples", "120", "--resnet_width", "4"]
     flags += ["--adaptive_test_every", "2", "--adaptive_max_batch_size", "20", "--save_total_limit", "2"]
     whole = image_classification.main(flags)
+    about_func = [warning for warning in warnings if "func" in warning]
+    expected = re.findall(r'# The run warns that "(.*)"', config.read_text())
+    assert len(about_func) == len(expected) and all(map(str.__contains__, about_func, expected))
     last = json.loads(Path("out/trainer_state.json").read_text())["log_history"]
     assert last[-2]["samples_seen"] == 120 and 0 <= last[-1]["eval_accuracy"] <= 1
     assert max(row.get("batch_size", 0) for row in last) > whole.args.train_batch_size

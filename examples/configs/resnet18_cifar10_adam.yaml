@@ -15,8 +15,8 @@ decay_end_share: 0.9  # 9M samples
 per_device_train_batch_size: 8  # the first batch: use 8 / N on N processes
 adaptive_eta: 0.1
 adaptive_test_every: 1
-# The run may warn that "a batch's gradient is not the sum of its samples' own" and that "func measures each sample
-# alone". That is expected: BatchNorm ties a batch's samples together, and the paper measures each alone all the same.
+# The run warns that "func's variance is biased" under BatchNorm. That warning is expected here: the paper measures the
+# noise in this way, so keep `func` to reproduce it.
 adaptive_estimator: func
 adaptive_max_batch_size: 50000
 adaptive_max_micro_batch_size: 128
