@@ -7,7 +7,7 @@ _SORTED_MICRO_BATCHES = 4
 
 
 def cut_by_count(size: int, limit: int, granule: int, smallest: int, processes: int) -> tuple[int, ...]:
-    """Sizes of at most `limit` that are multiples of `granule`, and as many for each process where `smallest` allows."""
+    """Multiples of `granule` up to `limit`, and as many for each process where `smallest` allows."""
     passes = ceil_div(ceil_div(size // granule, processes), limit // granule)
     count = min(max(size // max(granule, smallest), 1), passes * processes)
     return tuple(granule * part for part in evenly(size // granule, count))

@@ -1,9 +1,10 @@
 """
 Which pieces of a step share a pass. A piece is one row, or a batch that has to stay whole. Plain numbers, no tensors.
 
-A pass's size is a row of counts: its samples, its tokens, the elements of its other fields, those elements for each
-sample, and then the padded tokens and the width of each padded axis. `limits` has one size in each row, and a pass fits
-if it exceeds one of them nowhere. A piece that fits under no limit still gets a pass, alone.
+A pass's size is a row of counts: its samples, its tokens, the elements of its other fields, its tokens together with
+their attention mask, the elements for each sample, and then the tokens and the width of each padded axis. `limits` has
+one size in each row, and a pass fits if it exceeds one of them nowhere. A piece that fits under no limit still gets a
+pass, alone.
 """
 
 import heapq
@@ -16,8 +17,8 @@ from numpy.typing import NDArray
 Counts = NDArray[np.int64]
 Groups = list[list[int]]  # the pieces of each pass
 
-SAMPLES, TOKENS, ELEMENTS = range(3)
-ROW_LENGTHS = slice(3, None, 2)  # the counts that do not grow with the number of rows
+SAMPLES, TOKENS, ELEMENTS, _MASKED_TOKENS, _ELEMENTS_PER_SAMPLE, _AXES = range(6)
+ROW_LENGTHS = slice(_ELEMENTS_PER_SAMPLE, None, 2)  # the counts that do not grow with the number of rows
 UNLIMITED = 2**53
 # The search tries about so many ends for each pass. More would gain a few percent of its fill at most.
 _ENDS_PER_PASS = 16
@@ -31,6 +32,9 @@ class Pieces:
     tokens: Counts  # (pieces,), those that need no padding, as in a padding-free row
     elements: Counts  # (pieces,), of the fields that are not text
     rows_per_sample: int = 1
+    # Padded rows need a mask with an entry for each pair of places, which one row alone does not. So many of its
+    # entries take as much memory as a token.
+    mask_entries_per_token: int = UNLIMITED
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -38,7 +42,7 @@ class Pieces:
     def take(self, order: Sequence[int]) -> "Pieces":
         columns = (self.samples, self.widths, self.tokens, self.elements)
         samples, widths, tokens, elements = (column[order] for column in columns)
-        return Pieces(samples, widths, tokens, elements, self.rows_per_sample)
+        return replace(self, samples=samples, widths=widths, tokens=tokens, elements=elements)
 
     def own_sizes(self) -> Counts:
         """The size of a pass for each piece alone."""
@@ -52,14 +56,18 @@ class Pieces:
         )
 
     def _sizes(self, samples: Counts, widths: Counts, tokens: Counts, elements: Counts) -> Counts:
-        padded = widths * (samples * self.rows_per_sample)[:, None]
-        sizes = np.empty((len(samples), 4 + 2 * widths.shape[1]), dtype=np.int64)
+        rows = samples * self.rows_per_sample
+        padded = widths * rows[:, None]
+        sizes = np.empty((len(samples), _AXES + 2 * widths.shape[1]), dtype=np.int64)
         sizes[:, SAMPLES] = samples
         sizes[:, TOKENS] = tokens + padded.sum(1)
         sizes[:, ELEMENTS] = elements
-        sizes[:, 3] = elements // samples
-        sizes[:, 4::2] = padded
-        sizes[:, 5::2] = widths
+        sizes[:, _MASKED_TOKENS] = (
+            sizes[:, TOKENS] + (rows > 1) * (padded * widths).sum(1) // self.mask_entries_per_token
+        )
+        sizes[:, _ELEMENTS_PER_SAMPLE] = elements // samples
+        sizes[:, _AXES::2] = padded
+        sizes[:, _AXES + 1 :: 2] = widths
         return sizes
 
     def sizes(self, groups: Groups) -> Counts:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .cut import Counts, Groups, PassCost, Pieces, capacity, cut_by_length, cut_flat, cut_in_order, fit
+from .cut import UNLIMITED, Counts, Groups, PassCost, Pieces, capacity, cut_by_length, cut_flat, cut_in_order, fit
 from .layouts.base import Fields, Layout, Rows
 from .padding import Padding
 
@@ -24,6 +24,7 @@ class Joining:
     added_length: int = 0  # positions that the model adds to every row, as prompt tuning does
     # Under BatchNorm, only neighbours of one shape are joined, and they stay whole and in order.
     keeps_batches: bool = False
+    mask_entries_per_token: int = UNLIMITED
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,10 @@ class Stack:
 
     def _pieces(self, found: Sequence[tuple[int, Any, int, int]]) -> Pieces:
         samples, widths, tokens, elements = (np.array(column, dtype=np.int64) for column in zip(*found, strict=True))
-        return Pieces(samples, widths + self.joining.added_length, tokens, elements, self.first.rows_per_sample)
+        widths += self.joining.added_length
+        return Pieces(
+            samples, widths, tokens, elements, self.first.rows_per_sample, self.joining.mask_entries_per_token
+        )
 
     def for_limits(self, limits: Counts, shuffles: bool = False) -> "Stack":
         """Taken apart into rows where sorting them can save padding, or where a batch is too large."""

@@ -21,7 +21,7 @@ def batch_norm_layers(model: nn.Module) -> list[BatchNorm]:
 
 @contextmanager
 def normalising_apart(model: nn.Module, batch_sizes: Sequence[int]) -> Iterator[None]:
-    """Put the backward pass inside too, since checkpointing runs layers again. It serves fused layers, as timm's are."""
+    """Put the backward pass inside too, since checkpointing runs layers again. Fused layers, like timm's, work too."""
     with ExitStack() as stack:
         forwards = []
         for layer in batch_norm_layers(model) if len(batch_sizes) > 1 else []:

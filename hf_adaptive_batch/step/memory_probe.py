@@ -21,7 +21,7 @@ _FASTEST_ACCELERATOR_PEAK = 4 * 2**30
 
 
 def growth_that_fits(objective: Objective, micro_batch: MicroBatch, optimizer_has_state: bool) -> Fraction:
-    """How many times as large a pass may be. Call it between steps. 0 where the device does not tell its free memory."""
+    """How many times as large a pass may be, or 0 if the device does not tell its free memory. Ask between steps."""
     peaks = _peak_of_pass(objective, micro_batch) or Counter()
     # The gradient stays from pass to pass, and two moments may be still to come.
     reserved, copies = gradient_bytes(objective.model), 1 if optimizer_has_state else 3

@@ -1,11 +1,10 @@
 """What the cut needs to know of the model and the device. It never uses a timing, so that runs stay reproducible."""
 
-import math
 from typing import Any
 
 from transformers import Trainer
 
-from ..cutting.cut import PassCost
+from ..cutting.cut import UNLIMITED, PassCost
 from ..cutting.padding import Padding
 from ..cutting.stack import Joining
 from ..sizing.state import RunState
@@ -17,6 +16,8 @@ _OVERHEAD_TOKENS, _OVERHEAD_PARAMETERS, _MOST_OVERHEAD_FACTOR = 256, 7e9, 8
 _CPU_WEIGHT_TOKENS, _CPU_OPERATIONS_PER_MODULE = 16, 3e6
 _OPERATIONS_PER_PARAMETER = 6
 _SHORTEST_SQUARE_LENGTH = 2048
+# A layer keeps about so many numbers for each token, in units of the hidden size.
+_ACTIVATIONS_PER_WIDTH = 32
 
 
 def joining_for(trainer: Trainer, state: RunState, has_batch_norm: bool) -> Joining:
@@ -24,7 +25,9 @@ def joining_for(trainer: Trainer, state: RunState, has_batch_norm: bool) -> Join
     configs = adapters.values() if isinstance(adapters, dict) else ()
     added_length = max((getattr(config, "num_virtual_tokens", None) or 0 for config in configs), default=0)
     padding = Padding(state.paddings, _padding_token(trainer))
-    return Joining(padding, _pass_cost(trainer), added_length, keeps_batches=has_batch_norm)
+    width = _attention_width(trainer)
+    mask_entries = _ACTIVATIONS_PER_WIDTH * width if width else UNLIMITED
+    return Joining(padding, _pass_cost(trainer), added_length, has_batch_norm, mask_entries)
 
 
 def is_encoder_decoder(trainer: Trainer) -> bool:
@@ -45,14 +48,22 @@ def _padding_token(trainer: Trainer) -> int:
 
 
 def _pass_cost(trainer: Trainer) -> PassCost:
-    model, config = trainer.model, _text_config(trainer)
+    model = trainer.model
     # Under ZeRO 3, a parameter holds nothing between passes.
     parameters = max(sum(getattr(parameter, "ds_numel", parameter.numel()) for parameter in model.parameters()), 1)
     overhead = _OVERHEAD_TOKENS * min(max(_OVERHEAD_PARAMETERS / parameters, 1), _MOST_OVERHEAD_FACTOR)
     if trainer.args.device.type == "cpu":
         python = _CPU_OPERATIONS_PER_MODULE * len(list(model.modules())) / (_OPERATIONS_PER_PARAMETER * parameters)
         overhead = min(_CPU_WEIGHT_TOKENS + python, _OVERHEAD_TOKENS)
-    if "flash" in str(getattr(config, "_attn_implementation", "")):
-        return PassCost(overhead, math.inf)
-    width = getattr(config, "hidden_size", None) or 0
+    if (width := _attention_width(trainer)) is None:
+        return PassCost(overhead)
     return PassCost(overhead, max(_OPERATIONS_PER_PARAMETER * width, _SHORTEST_SQUARE_LENGTH))
+
+
+def _attention_width(trainer: Trainer) -> int | None:
+    """The hidden size, or 0 if it is unknown. None under flash attention, which takes each text by itself."""
+    config = _text_config(trainer)
+    if "flash" in str(getattr(config, "_attn_implementation", "")):
+        return None
+    width = getattr(config, "hidden_size", None)
+    return width if isinstance(width, int) else 0

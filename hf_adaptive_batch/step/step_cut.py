@@ -67,9 +67,10 @@ class StepCut:
         (lot, options), check = self._first, self._setting.check
         for option in options:
             is_due = check.is_renewal_due or any(option.unchecked.values())
-            if is_due and self._groups(option.stack, option.limits) is not None:
-                if sample := check.sample(lot, option.stack, option.limits, option.unchecked):
-                    return sample
+            if not is_due or self._groups(option.stack, option.limits) is None:
+                continue
+            if sample := check.sample(lot, option.stack, option.limits, option.unchecked):
+                return sample
         return None
 
     def _options(self, lot: Lot) -> list[_Option]:

@@ -6,8 +6,8 @@ from functools import partial
 
 import torch
 
-from ..data.collation import MicroBatch
 from ..cutting.rules import VarianceSource
+from ..data.collation import MicroBatch
 from ..data.feed import Feed
 from ..data.plan import StepPlan
 from ..estimators.measurement import Measurement, Refetch

@@ -13,8 +13,8 @@ from transformers import Trainer
 from transformers.trainer_pt_utils import LengthGroupedSampler
 from transformers.trainer_utils import has_length
 
-from ..data.batches import BatchSamplerFeed
 from ..cutting.rules import Batching
+from ..data.batches import BatchSamplerFeed
 from ..data.feed import Feed
 from ..data.indexed import IndexedFeed
 from ..data.order import EpochBatches
@@ -76,7 +76,8 @@ class TrainingData:
         batches = _LONGEST_EPOCH * args.max_steps * batching.accumulation_steps * batching.processes
         if self.length is not None and state.epoch_length is not None:
             batches = min(self.length, state.epoch_length) // batching.device_batch_size
-        orders = EpochBatches(self.sampler, batches, seed, processes if self.prepared is self.loader else None)
+        shared_by = processes if _is_not_dealt_out(self.prepared, self.loader) else None
+        orders = EpochBatches(self.sampler, batches, seed, shared_by)
         return BatchSamplerFeed(self.loader, orders, planner, processes)
 
 
@@ -85,7 +86,7 @@ def read_training_data(trainer: Trainer, earlier: TrainingData | None = None) ->
     prepared, loader = (earlier.prepared, earlier.loader) if earlier else _build_loader(trainer)
     accelerator, accumulation = trainer.accelerator, trainer.args.gradient_accumulation_steps
     processes, drop_last = accelerator.num_processes, loader.drop_last
-    shards_itself = prepared is loader and processes > 1
+    shards_itself = _is_not_dealt_out(prepared, loader) and processes > 1
     size: Any
     sampler: Any = None if isinstance(loader.dataset, IterableDataset) else prepared.batch_sampler
     sampler = sampler.batch_sampler if isinstance(sampler, BatchSamplerShard) else sampler
@@ -104,6 +105,8 @@ def read_training_data(trainer: Trainer, earlier: TrainingData | None = None) ->
             raise unsupported("`split_batches` with a batch sampler of your own", "Turn `split_batches` off")
         batches = _length(sampler)
         samples = sum(map(len, sampler)) if isinstance(sampler, Sequence) else _length(loader.dataset)
+        if shards_itself and prepared is not loader and not isinstance(sampler, Sequence):
+            samples = samples and samples // processes
         size = getattr(sampler, "batch_size", None) or (samples and batches and max(round(samples / batches), 1))
         size = size or trainer.args.train_batch_size
         batches = batches and batches * (processes if shards_itself else 1)
@@ -115,6 +118,12 @@ def read_training_data(trainer: Trainer, earlier: TrainingData | None = None) ->
     if data.epoch_length == 0 and earlier is None:
         raise ValueError(f"`train_dataset` has {length} samples, too few for a batch. Unset `dataloader_drop_last`.")
     return data
+
+
+def _is_not_dealt_out(prepared: Any, loader: DataLoader) -> bool:
+    """Whether each process gets all that its sampler gives. For `batch_rebalance`, accelerate's shard passes all on."""
+    shard = getattr(prepared, "batch_sampler", None)
+    return prepared is loader or (isinstance(shard, BatchSamplerShard) and shard.num_processes == 1)
 
 
 def _length(source: Any) -> int | None:

@@ -48,7 +48,7 @@ def test_the_processes_together_take_every_sample_once_in_order(
     batching = Batching("trainer", device_batch, accumulation, processes)
     options = Options(schedule=lambda seen: None, lr_scaling="none", max_micro_batch_size=limit, max_samples=samples)
     planner = Planner(
-        batching, FixedSchedule(options, budget, state, None, OptimizerKind("sgd", "SGD")), None, has_batch_norm, False
+        batching, FixedSchedule(options, budget, state, None, OptimizerKind("sgd", "SGD")), None, has_batch_norm
     )
     loader = DataLoader(range(length), collate_fn=list)
     ranks = [Processes(rank, processes, torch.device("cpu")) for rank in range(processes)]
