@@ -30,12 +30,12 @@ def only_biases():
 
 @pytest.mark.parametrize(("model", "bf16"), [(lora, True), (only_biases, False)])
 def test_a_tested_step_takes_the_stock_steps_memory_and_gives_its_weights(model, bf16):
-    rows = torch.randint(3, 16, (8, 32), generator=torch.Generator().manual_seed(0)).tolist()
+    rows = torch.randint(3, 16, (32, 32), generator=torch.Generator().manual_seed(0)).tolist()
     data, collator = [{"input_ids": row, "labels": row} for row in rows], {"data_collator": hf.default_data_collator}
 
     def run(callback):
         with simulated_device() as usage:
-            settings = {"bf16": bf16, "num_train_epochs": 3, "per_device_train_batch_size": 8}
+            settings = {"bf16": bf16, "num_train_epochs": 1, "per_device_train_batch_size": 8}
             return train(callback, model(), data, hf.Trainer, collator, **settings).model, usage.peak
 
     callback = AdaptiveBatchCallback(eta=1e6, test_every=2, max_batch_size=16, noise_cap=2, estimator="layerwise")
