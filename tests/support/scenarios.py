@@ -17,6 +17,7 @@ import toys
 from accelerate import DistributedType, PartialState
 from accelerate.utils import imports
 from harness import ARGUMENT_NAMES, WatchedTrainer, growing, make_trainer
+from setback_runs import setbacks  # noqa: F401
 from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainerCallback
 
 from hf_adaptive_batch import AdaptiveBatchCallback
