@@ -176,7 +176,7 @@ def short_vit(data: Path) -> Job:
     shape = {"hidden_size": 32, "intermediate_size": 64, "num_hidden_layers": 1, "num_attention_heads": 2}
     config = ViTConfig(image_size=32, patch_size=8, num_labels=10, **shape)
     job = replace(cnn(data), model=lambda: ViTForImageClassification(config), train=Images(0, 8_000))
-    return replace(job, batch_size=16, learning_rate=2e-3, warmup_share=0.03, arguments={"num_train_epochs": 1})
+    return replace(job, batch_size=16, learning_rate=1e-3, warmup_share=0.03, arguments={"num_train_epochs": 1})
 
 
 def unclipped_sgd(data: Path) -> Job:
@@ -186,7 +186,7 @@ def unclipped_sgd(data: Path) -> Job:
         features = [nn.Conv2d(3, 16, 4, 2, 1), nn.ReLU(), nn.Conv2d(16, 32, 4, 2, 1), nn.ReLU(), nn.MaxPool2d(2)]
         return ImageClassifier(nn.Sequential(*features, nn.Flatten(), nn.Linear(512, 64), nn.ReLU(), nn.Linear(64, 10)))
 
-    job = replace(cnn(data), model=model, batch_size=16, learning_rate=0.2, rate_power=1)
+    job = replace(cnn(data), model=model, batch_size=16, learning_rate=0.8, rate_power=1)
     return replace(job, arguments={"optim": "sgd", "max_grad_norm": 0, "num_train_epochs": 1})
 
 
@@ -258,6 +258,15 @@ def _from_batch(job: Callable[[Path], Job], batch_size: int, learning_rate: floa
     return lambda data: replace(job(data), batch_size=batch_size, learning_rate=learning_rate)
 
 
+def _at_rate(job: Callable[[Path], Job], factor: float) -> Callable[[Path], Job]:
+    return lambda data: replace(job(data), learning_rate=factor * job(data).learning_rate)
+
+
+SHORT_JOBS = {
+    f"{job.__name__}@{factor:g}": _at_rate(job, factor)
+    for job in (short_vit, short_fine_tune)
+    for factor in (0.25, 1, 2)
+}
 TABLE_JOBS = ("cnn", "decoder", "fine_tune", "resnet", "cnn_sgd")
 JOBS = {
     "cnn": cnn,
@@ -269,6 +278,7 @@ JOBS = {
     "unclipped_sgd": unclipped_sgd,
     "short_vit": short_vit,
     "short_fine_tune": short_fine_tune,
+    **SHORT_JOBS,
     "pretrained_resnet": pretrained_resnet,
     "pretrained_minilm": pretrained_minilm,
     "cnn/4": _from_batch(cnn, 8, 1e-3),

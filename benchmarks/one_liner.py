@@ -41,6 +41,8 @@ def result_of(trainer: Trainer, callback: AdaptiveBatchCallback | None) -> dict[
     result = {"steps": trainer.state.global_step, "loss": round(metrics["eval_loss"], 4)}
     if callback and (early := [test for test in callback.history if 2 * test["samples_seen"] <= callback.samples_seen]):
         result["mid_batch"] = early[-1]["next_batch_size"]
+    if callback:
+        result["retreats"] = sum("retreat" in record for record in callback.history)
     return result | ({"accuracy": metrics["eval_accuracy"]} if "eval_accuracy" in metrics else {})
 
 

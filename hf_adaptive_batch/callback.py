@@ -121,8 +121,8 @@ class AdaptiveBatchCallback(TrainerCallback, ExportableState):
         """
         One record per test: `step`, `samples_seen`, `batch_size`, `next_batch_size` and the logged statistics.
 
-        Where the batch came down, the record's `retreat` is `"loss_jump"` or `"noise_scale"`. A retreat between two
-        tests has a record of its own, which repeats the statistics of the latest test.
+        Where the batch came down, the record's `retreat` is `"loss_jump"`, `"noise_scale"` or `"gradient_spikes"`. A
+        retreat between two tests has a record of its own, which repeats the statistics of the latest test.
         """
         return self._state.history_with_retreats() if self._state else []
 

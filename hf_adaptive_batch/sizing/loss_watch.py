@@ -20,6 +20,14 @@ _CEILING_MEMORY = 250
 _RESTART = 1.5
 
 
+class Reading(NamedTuple):
+    """What a step reports, the same on all processes."""
+
+    loss: float
+    rate: float  # the scheduler's
+    norm_ratio: float  # the gradient's norm over its usual one in the step before, or 0 where that is not followed
+
+
 class Jump(NamedTuple):
     usual: float  # the loss before the jump
     losses: list[float]

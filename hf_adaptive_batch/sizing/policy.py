@@ -5,9 +5,17 @@ from itertools import pairwise
 
 from ..utils.messages import Messages
 from .budget import round_up
-from .loss_watch import Jump
+from .loss_watch import Jump, Reading
 from .report import Report
-from .retreats import STEPS_OF_BLAME, Cause, Retreat
+from .retreats import (
+    SPIKE,
+    SPIKES_IN_A_SETBACK,
+    SPIKES_THAT_HOLD,
+    STEPS_OF_BLAME,
+    STEPS_PER_SPIKE_COUNT,
+    Cause,
+    Retreat,
+)
 from .rules import Statistics, next_batch_size
 from .strategies import Fall, Multiples, Strategy
 
@@ -55,8 +63,25 @@ class BatchPolicy:
         state.history[-1]["next_batch_size"] = size
         self._resize(size, self.report.reason_for_growth(cap.bound if size < required else None))
 
-    def after_loss(self, loss: float, rate: float) -> None:
-        """Take in a step's loss, which is the same on all processes, and its scheduler's rate."""
+    def after_reading(self, reading: Reading) -> None:
+        self._follow_loss(reading.loss, reading.rate)
+        self._follow_spikes(reading.norm_ratio)
+
+    def _follow_spikes(self, norm_ratio: float) -> None:
+        state, step = self._state, self._state.cursor.step
+        state.spike_steps = [earlier for earlier in state.spike_steps if earlier > step - STEPS_PER_SPIKE_COUNT]
+        if norm_ratio < SPIKE:
+            return
+        state.spike_steps.append(step)
+        state.has_spiked |= len(state.spike_steps) >= SPIKES_THAT_HOLD
+        is_grown = self._options.has_default_cap and state.batch_size > state.first_batch_size
+        if is_grown and len(state.spike_steps) >= SPIKES_IN_A_SETBACK:
+            retreat = self._retreat(
+                state.first_batch_size, Cause.GRADIENT_SPIKES, state.samples_seen, was_unstable=True
+            )
+            self.report.spikes(retreat)
+
+    def _follow_loss(self, loss: float, rate: float) -> None:
         state = self._state
         if self._options.pinning.summed_loss_grows and state.loss_mean == "SUM":
             loss /= state.growth_at(state.last_step_size)

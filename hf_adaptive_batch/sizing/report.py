@@ -125,6 +125,9 @@ class Report:
     def loss_jump(self, retreat: Retreat, jump: Jump) -> None:
         self._retreat(retreat, f"the loss {_describe_jump(jump)}")
 
+    def spikes(self, retreat: Retreat) -> None:
+        self._retreat(retreat, "the gradient's norm keeps spiking, as it does when SGD's rate is too high")
+
     def fall(self, retreat: Retreat, fall: Fall) -> None:
         cause = (
             f"{len(fall.tests)} tests in a row found that the noise scale has fallen to about {fall.noise_scale:,.0f}"
@@ -205,7 +208,11 @@ class Report:
         return f"The batch {way}, which {saved} steps of the {stock:,} that a constant batch takes."
 
     def _describe_retreats(self) -> str:
-        causes = {Cause.LOSS_JUMP: "the loss jumped", Cause.NOISE_SCALE: "the noise scale fell"}
+        causes = {
+            Cause.LOSS_JUMP: "the loss jumped",
+            Cause.GRADIENT_SPIKES: "the gradient kept spiking",
+            Cause.NOISE_SCALE: "the noise scale fell",
+        }
         each = [
             f"from {retreat.batch_size:,} to {retreat.next_batch_size:,} after step {retreat.step:,}, when "
             f"{causes[Cause(retreat.cause)]}"

@@ -14,10 +14,15 @@ STEPS_OF_BLAME = 50
 # above the second. Growth stops at 1.6 times a low estimate, so a wide band lies between growing and coming down.
 TESTS_IN_A_FALL = 4
 _EXCESS_IN_EACH, _EXCESS_IN_ALL = 2, 3
+# Unclipped SGD at too high a rate throws the weights out and back again and again, so that the loss never stays high.
+# Its gradient then has spikes, of this multiple of its usual norm. They count for so many steps.
+SPIKE, STEPS_PER_SPIKE_COUNT = 3, 50
+SPIKES_THAT_HOLD, SPIKES_IN_A_SETBACK = 2, 3
 
 
 class Cause(str, Enum):
     LOSS_JUMP = "loss_jump"
+    GRADIENT_SPIKES = "gradient_spikes"
     NOISE_SCALE = "noise_scale"
 
 

@@ -23,6 +23,7 @@ _SINCE_FORMAT_4 = (
     *("grouping_reason", "paddings", "batches_per_lot", "fitting_sizes", "measured_sizes", "size_ceilings"),
     *("checked_traits", "refused_kinds", "joins_checked_at", "join_checks"),
     *("retreats", "loss_watch", "unjudged_losses", "adam_noise", "largest_gain", "options"),
+    *("gradient_norms", "spike_steps", "has_spiked"),
 )
 
 
@@ -111,9 +112,11 @@ class RunState:
     lacks_memory_to_grow: bool = _saved(_is_a(bool), default=False)  # found out anew after a resume
     retreats: list[Retreat] = _saved(_list_of(_is_retreat), default_factory=list)
     loss_watch: LossWatch = _saved(_is_loss_watch, default_factory=LossWatch)
+    spike_steps: list[int] = _saved(_list_of(_is_count), default_factory=list)  # the recent ones, under `SpikeGuard`
+    has_spiked: bool = _saved(_is_a(bool), default=False)  # ever often enough to hold the batch
 
-    # `StepLosses`: the pairs of a loss and a scheduler's rate that the policy has yet to see.
-    unjudged_losses: list[list[float]] = _saved(_list_of(_list_of(_is_number, 2)), default_factory=list)
+    # `StepLosses`: the `Reading`s that the policy has yet to see.
+    unjudged_losses: list[list[float]] = _saved(_list_of(_list_of(_is_number, 3)), default_factory=list)
 
     # `Run`
     options: dict[str, Any] | None = _saved_or_none(_is_a(dict))  # those that are set. Format 3 did not keep them
@@ -160,6 +163,9 @@ class RunState:
     # For each group, the noise that Adam's second moment holds, as a part of the first batch's.
     adam_noise: list[float] = _saved(_list_of(_is_number), default_factory=list)
     largest_gain: float = _saved(_is_number, default=1.0)  # the highest factor on the rate so far
+
+    # `SpikeGuard`: the usual norm, which is 0 before the first step that it sees, and the latest step's over that.
+    gradient_norms: list[float] = _saved(_list_of(_is_number, 2), default_factory=lambda: [0.0, 0.0])
 
     @property
     def samples_seen(self) -> int:

@@ -12,7 +12,7 @@ from .cadence import STEPS_PER_FOLLOW_UP, STEPS_PER_TEST, Cadence
 from .options import DEFAULT_ETA, Options
 from .parsing import whole_number
 from .recorded_run import RecordedRun
-from .retreats import TESTS_IN_A_FALL, Cause, fallen_noise_scale, latest_low_tests
+from .retreats import SPIKES_THAT_HOLD, TESTS_IN_A_FALL, Cause, fallen_noise_scale, latest_low_tests
 from .rules import Tests, monitored_noise_scale, noise_scale_lower_bound
 from .scaling import OptimizerKind, Scaling
 from .state import RunState
@@ -21,6 +21,8 @@ from .state import RunState
 # cost is that of a few first batches (the goodput of Qiao et al., arXiv:2008.12260). It is never above the multiple.
 _ROOT_DIVISOR = 5
 DEFAULT_NOISE_CAP = 1.6
+# Under SGD, batch ÷ φ tells how near the rate is to its limit. A run whose gradient has spiked has to keep further off.
+_NOISE_CAP_AFTER_SPIKES = 0.5
 # Under the noise cap, the batch is at most this part of the budget, and of the samples seen so far.
 FEWEST_STEPS = 100
 FEWEST_STEPS_SO_FAR = 30
@@ -49,6 +51,7 @@ class Bound(str, Enum):
     RUN_END = "the end of the run"
     NOISE_SCALE = "the noise scale"
     PACE = "the pace of growth"
+    SPIKES = "spikes of the gradient"
     UNSTABLE_SIZE = "a size that was unstable"
 
 
@@ -280,7 +283,8 @@ class NoiseCap(FixedCap):
         best = math.sqrt(first * noise_scale) / (_ROOT_DIVISOR * (self.options.eta or DEFAULT_ETA))
         # Up to whole passes, since the noise scale is estimated from below and rises until the next test.
         by_root = round_up(math.ceil(best), first // self.state.first_accumulation_steps)
-        return min(int(DEFAULT_NOISE_CAP * noise_scale), by_root)
+        multiple = _NOISE_CAP_AFTER_SPIKES if self.state.has_spiked else DEFAULT_NOISE_CAP
+        return min(int(multiple * noise_scale), by_root)
 
     def cap_after_test(self, tests: Tests) -> Limit:
         state, noise_scale = self.state, self._noise_scale(tests)
@@ -292,6 +296,8 @@ class NoiseCap(FixedCap):
             Limit(self._by_noise(noise_scale), Bound.NOISE_SCALE),
             Limit(self._by_pace(), Bound.PACE),
         ]
+        if len(state.spike_steps) >= SPIKES_THAT_HOLD:
+            limits.append(Limit(state.batch_size, Bound.SPIKES))
         stable = min((retreat.stable_size(state.loss_watch.rate) for retreat in state.retreats), default=math.inf)
         if self.options.has_default_cap and stable < math.inf:
             limits.append(Limit(int(stable), Bound.UNSTABLE_SIZE))

@@ -28,6 +28,7 @@ from .optimizer_scaling import base_rate, kind_of
 from .parts import Parts
 from .progress import Progress
 from .resume import initial_state
+from .spike_guard import SpikeGuard
 from .step_losses import StepLosses
 from .stock_clock import StockClock
 
@@ -42,6 +43,7 @@ class Run:
 
     _parts: Parts  # from `on_train_begin` on, when the model is wrapped and the optimizer built
     _losses: StepLosses | None = None  # from `on_train_begin` on, in a run that may resize
+    _spike_guard: SpikeGuard | None = None
     _step: Step  # from the first fetch on
 
     def __init__(
@@ -188,8 +190,12 @@ class Run:
         strategy = strategy_class(options)(options, budget, self.state, logs, kind_of(trainer.optimizer))
         passes = TrainingPasses(engine_of(trainer), self._stock, self._train_pass, self.state)
         self._parts = parts = Parts(strategy, self._data, passes, self._messages)
+        is_unclipped_sgd = strategy.optimizer.family == "sgd" and not (args.max_grad_norm or 0) > 0
+        is_rate_raised = options.original.has_default_cap and strategy.scaling.power > 0
+        if is_unclipped_sgd and is_rate_raised and not parts.engine.steps_in_backward:
+            self._spike_guard = SpikeGuard(trainer, self.state, parts.engine.processes.device)
         if strategy.may_resize:
-            self._losses = StepLosses(trainer, self.state, parts.engine.processes)
+            self._losses = StepLosses(trainer, self.state, parts.engine.processes, self._spike_guard)
         for release in (parts.feed.close, parts.optimizer.release, parts.scheduler.release):
             self._cleanup.callback(release)
         self._move_scheduler()
@@ -207,6 +213,8 @@ class Run:
         self._parts.feed.begin_epoch(data.sampler, data.collator, data.epoch_length)
 
     def _before_optimizer_step(self, control: TrainerControl) -> None:
+        if self._spike_guard:
+            self._spike_guard.before_optimizer_step()
         if self.state.resized and not self._parts.engine.steps_in_backward:
             self._parts.optimizer.apply(self._step.attempt.plan.size)
 
@@ -240,8 +248,8 @@ class Run:
         state.cursor = self._cursor_after_step()
         state.uncounted_samples += plan.samples - (state.cursor.samples_seen - plan.start.samples_seen)
         state.last_step_size, state.largest_step_size = plan.samples, max(plan.samples, state.largest_step_size)
-        for loss, rate in self._losses.take() if self._losses else []:
-            parts.policy.after_loss(loss, rate)
+        for reading in self._losses.take() if self._losses else []:
+            parts.policy.after_reading(reading)
         parts.runner.choose_next_size(self._step)
         self._move_scheduler()
         if state.resized:
@@ -276,6 +284,8 @@ class Run:
     def save_place(self) -> None:
         if self._losses:
             self._losses.receive()
+        if self._spike_guard:
+            self._spike_guard.save()
         if self._has_opened_feed:
             self._parts.feed.save_place()
 

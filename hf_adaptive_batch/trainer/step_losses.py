@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 from transformers import Trainer
 
-from ..sizing.loss_watch import NOT_FINITE
+from ..sizing.loss_watch import NOT_FINITE, Reading
 from ..sizing.state import RunState
 from ..utils.collectives import Processes
+from .spike_guard import SpikeGuard
 
 
 class StepLosses:
@@ -18,14 +19,15 @@ class StepLosses:
     `logging_nan_inf_filter` the Trainer does not wait, and the copy is read one step later.
     """
 
-    def __init__(self, trainer: Trainer, state: RunState, processes: Processes) -> None:
+    def __init__(self, trainer: Trainer, state: RunState, processes: Processes, guard: SpikeGuard | None) -> None:
         device = processes.device
         self._trainer = trainer
         self._state = state
         self._processes = processes
+        self._guard = guard
         self._slots: list[Tensor] = []
-        # The loss and the scheduler's rate, which some optimizers keep on the device too.
-        self._on_host = torch.zeros(2, dtype=torch.float32, device="cpu", pin_memory=device.type not in ("cpu", "mps"))
+        # A `Reading`. Some optimizers keep even the scheduler's rate on the device.
+        self._on_host = torch.zeros(3, dtype=torch.float32, device="cpu", pin_memory=device.type not in ("cpu", "mps"))
         self._values = self._on_host.numpy()
         self._copied = torch.get_device_module(device).Event()
         self._is_on_its_way = False
@@ -35,9 +37,11 @@ class StepLosses:
         self._slots.append(loss.detach().sum(dtype=torch.float32))
         if not ends_step:
             return
-        figures = torch.zeros(2, dtype=torch.float32, device=self._processes.device)
+        figures = torch.zeros(3, dtype=torch.float32, device=self._processes.device)
         figures[0].add_(sum(self._slots))
         figures[1].add_(sum(group["lr"] for group in self._trainer.optimizer.param_groups if group["lr"] is not None))
+        if self._guard:
+            figures[2].add_(self._guard.latest_ratio)
         self._slots.clear()
         self.receive()
         self._on_host.copy_(self._processes.sum_(figures), non_blocking=True)
@@ -50,17 +54,17 @@ class StepLosses:
             return
         if not self._copied.query():
             self._copied.synchronize()
-        loss, rate = (float(value) / self._processes.count for value in self._values)
+        loss, *rest = (float(value) / self._processes.count for value in self._values)
         # A fused optimizer skips an overflowing fp16 step on the device, where accelerate does not see it.
         if math.isfinite(loss) or self._trainer.accelerator.scaler is None:
-            self._state.unjudged_losses.append([loss if math.isfinite(loss) else NOT_FINITE, rate])
+            self._state.unjudged_losses.append([loss if math.isfinite(loss) else NOT_FINITE, *rest])
         self._is_on_its_way = False
 
-    def take(self) -> list[list[float]]:
-        """At a step's end: the pairs of a loss and a rate that have arrived."""
+    def take(self) -> list[Reading]:
+        """At a step's end: the readings that have arrived."""
         if self._trainer.accelerator.optimizer_step_was_skipped:  # fp16 has overflowed, and the weights are unchanged
             self._is_on_its_way = False
         if self._trainer.args.logging_nan_inf_filter:
             self.receive()
         losses, self._state.unjudged_losses = self._state.unjudged_losses, []
-        return losses
+        return [Reading(*values) for values in losses]
