@@ -16,6 +16,7 @@ from ..utils.internals.torch import run_opening_collectives
 from ..utils.messages import Messages
 from .attempt import StepParts
 from .batch_norm import batch_norm_layers
+from .counters import counter_in_loss
 from .engines import DataParallelEngine
 from .evidence import most_varied
 from .memory_probe import can_accumulate, growth_that_fits
@@ -39,6 +40,8 @@ class StepChecks:
         self._engine = engine = parts.passes.engine
         self._messages = messages
         self._has_checked_regrouping = False
+        self._has_looked_for_counters = False
+        self._counter: str | None = None  # the name of something that counts the passes
         # One process can redo a step that does not fit, and a sharded engine keeps its gradient anyway.
         is_alone, accumulates = engine.processes.count == 1, planner.batching.accumulation_steps > 1
         self._is_accumulation_shown = is_alone or engine.is_sharded or accumulates
@@ -48,6 +51,7 @@ class StepChecks:
             planner.vetoes.forbid_regrouping("SyncBatchNorm takes its statistics from all processes' batches")
 
     def before_fetching(self) -> None:
+        self._note_counter(self._passes.counter_watch.take_counter())
         if self.loss.grouping_is_due and (plan := self._planner.at(self._state.cursor)):
             self._check_grouping(plan)
 
@@ -56,6 +60,8 @@ class StepChecks:
         is_measured = self.is_first_step or plan.tested
         if (is_measured or not plan.is_stock) and self.loss.rows_are_due:
             self.loss.check_rows(first())
+        if plan.regroups or not plan.has_whole_batches:
+            plan = self._check_counters(plan, first)
         if plan.regroups and not self._has_checked_regrouping:
             self._check_setup_for_regrouping(first())
         if self.selection is not None and is_measured:
@@ -66,6 +72,30 @@ class StepChecks:
         is_final = self.is_first_step and self._passes.overrides_training_step and self._engine.steps_in_backward
         regroups = self._planner.vetoes.allow_regrouping and not is_final
         return plan if regroups == plan.regroups else replace(plan, regroups=regroups)
+
+    def _check_counters(self, plan: StepPlan, first: Callable[[], MicroBatch]) -> StepPlan:
+        """For a step whose passes may be other than the user's batches."""
+        if not self._has_looked_for_counters and self._counter is None:
+            self._has_looked_for_counters = True
+            self._passes.prepare_for_checks()
+            self._note_counter(counter_in_loss(self._engine, self._passes.objective, first()))
+            if self._counter is not None:
+                plan = self._feed.replan(plan)
+        if self._counter is not None and not plan.has_whole_batches and self._state.resized:
+            self._messages.warn(
+                f"`{self._counter}` changes with every pass, and this run makes another number of passes than the "
+                "stock run. If it drives a schedule or an average, pass `regroup=False`."
+            )
+        return plan
+
+    def _note_counter(self, name: str | None) -> None:
+        if name is None:
+            return
+        self._counter = name
+        if not self._planner.pinning.keeps_passes:
+            self._planner.vetoes.keep_whole_batches(
+                f"`{name}` changes with every pass, as a counter or an average does"
+            )
 
     def _check_setup_for_regrouping(self, first: MicroBatch) -> None:
         self._has_checked_regrouping = True

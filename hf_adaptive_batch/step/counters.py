@@ -52,7 +52,8 @@ def counter_in_loss(engine: Engine, objective: TrainerObjective, micro_batch: Mi
                     objective.loss(inputs, micro_batch.num_items)
                 readings.append(_read(engine.trainer, engine.is_sharded))
 
-        with objective.isolated(), torch.enable_grad():
+        # A sharded engine would wait for the backward pass.
+        with objective.isolated(), torch.set_grad_enabled(not engine.is_sharded):
             failure = failure_of(run_twice)
         return {} if failure else _changes(*readings)
 
@@ -78,12 +79,12 @@ class TrainingStepWatch:
     it moves by a rule: by one in the first pass, or twice by the same amount or factor.
     """
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, is_overridden: bool) -> None:
         self._engine = engine
-        self._passes_left = _WATCHED_PASSES
+        self._passes_left = _WATCHED_PASSES if is_overridden else 0
         self._last_moves: dict[Path, tuple[np.ndarray, np.ndarray]] = {}
         self._found: str | None = None
-        self._is_settled = False
+        self._is_settled = not is_overridden
 
     @contextmanager
     def watching(self) -> Iterator[None]:

@@ -20,6 +20,7 @@ from ..utils.errors import unsupported
 from ..utils.internals.torch import is_compiled, may_use_cuda_graphs
 from ..utils.internals.transformers import divides_by_accumulation, is_stock, overrides_prepare_inputs
 from .batch_norm import normalising_apart
+from .counters import TrainingStepWatch
 from .engines import Engine
 from .objective import TrainerObjective
 from .overrides import refusing_buffered_samples, watching_the_loss, weighed_backward
@@ -40,6 +41,7 @@ class TrainingPasses:
         # many. Whatever `training_step` and the loss divide by, the gradient then keeps its scale.
         self.scale = state.first_accumulation_steps
         self.overrides_training_step = not is_stock(stock_methods["training_step"])
+        self.counter_watch = TrainingStepWatch(engine, self.overrides_training_step)
         self.averages_tokens = trainer.args.average_tokens_across_devices
         self._watches_next_pass = self.overrides_training_step or overrides_prepare_inputs(trainer)
         self._watches_next_read = not is_stock(self._get_batch_samples)
@@ -104,6 +106,7 @@ class TrainingPasses:
                 # A check runs `_prepare_inputs` too, so only what `training_step` adds can mislead it.
                 departures = self.departures if self.overrides_training_step else []
                 stack.enter_context(watching_the_loss(trainer, inputs, departures))
+            stack.enter_context(self.counter_watch.watching())
             loss = self._training_step(trainer.model_wrapped, inputs, micro_batch.num_items)
         self._watches_next_pass = False
         # Under CUDA graphs, a fresh gradient and the loss lie in the graph's memory, which the next pass overwrites.

@@ -7,9 +7,11 @@ import pytest
 import torch
 import toys
 from harness import make_trainer
+from plain import grows, passes, run
 from torch import nn
 from transformers import Trainer
 
+from hf_adaptive_batch import AdaptiveBatchCallback
 from hf_adaptive_batch.data.collation import MicroBatch
 from hf_adaptive_batch.step.counters import TrainingStepWatch, counter_in_loss
 from hf_adaptive_batch.step.engines import engine_of
@@ -75,7 +77,7 @@ def found_in_training_step(action):
                 return super().training_step(model, inputs, *args)
 
     trainer = make_trainer(None, Holder(HARMLESS["a cache"]), toys.points(20), Acting, num_train_epochs=1)
-    watch = TrainingStepWatch(engine_of(trainer))
+    watch = TrainingStepWatch(engine_of(trainer), is_overridden=True)
     trainer.train()
     return watch.take_counter()
 
@@ -96,3 +98,35 @@ def test_a_counter_in_training_step_is_named(kind):
 def test_what_does_not_depend_on_the_number_of_passes_is_let_be(kind):
     assert found_in_loss(HARMLESS[kind]) is None
     assert found_in_training_step(HARMLESS[kind]) is None
+
+
+class Annealing(Trainer):
+    calls = 0
+
+    def training_step(self, *args, **kwargs):
+        self.calls += 1
+        return super().training_step(*args, **kwargs)
+
+
+class Counting(toys.Classifier):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("calls", torch.zeros(()))
+
+    def forward(self, x, index=None, labels=None):
+        self.calls += 1
+        return super().forward(x, index, labels)
+
+
+def test_a_counter_ends_where_the_stock_runs_does(messages):
+    data = toys.points(48)
+    assert max(map(max, passes(run([grows()], data=data)))) > 4
+    assert run([grows()], data=data, cls=Annealing).calls == 24
+    assert run([grows()], Counting(), data).model.calls == 24
+    assert all(any(name in line for line in messages) for name in ("`Annealing.calls`", "`model.calls`"))
+
+
+def test_a_run_that_keeps_its_passes_is_warned(warnings):
+    callback = AdaptiveBatchCallback(schedule={16: 16}, lr_scaling="none", max_micro_batch_size=16)
+    assert run([callback], Counting(), toys.points(48)).model.calls < 24
+    assert any("`model.calls`" in line for line in warnings)
