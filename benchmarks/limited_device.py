@@ -54,6 +54,8 @@ def _run(func: Any, args: Any, kwargs: Any) -> Any:
     """Most CPUs multiply bfloat16 matrices very slowly. The float32 copies that avoid it are not booked."""
     if func in _MATRIX_PRODUCTS and args[0].dtype == torch.bfloat16:
         return func(*(operand.float() for operand in args), **kwargs).bfloat16()
+    if func is torch.ops.aten.mm.out and args[0].dtype == torch.bfloat16:
+        return kwargs["out"].copy_(args[0].float() @ args[1].float())
     return func(*args, **kwargs)
 
 

@@ -5,8 +5,9 @@ Usual recipes, on models that are scaled down in proportion.
     python benchmarks/recipes.py time
 
 `memory` gives the peak of a whole run with the micro-batch held at the user's, checks and tests included, as a multiple
-of the stock run's. It then runs all defaults on a device with 1.2 times the stock peak. Without a GPU, that device is
-simulated. `time` gives the cost of a tested step of SFTTrainer; run nothing beside it.
+of the stock run's, and beside it the peak of the stock Trainer's own gradient accumulation. It then runs all defaults
+on a device with 1.2 times the stock peak. Without a GPU, that device is simulated. `time` gives the cost of a tested
+step of SFTTrainer; run nothing beside it.
 """
 
 import argparse
@@ -125,6 +126,8 @@ def memory_row(name: str, steps: int) -> tuple[str, bool]:
     device, recipe = cuda_device if ON_GPU else simulated_device, RECIPES[name]
     with device() as stock:
         _train(recipe, None, max_steps=3)
+    with device() as accumulating:
+        _train(recipe, None, max_steps=2, gradient_accumulation_steps=3)
     with device() as held:
         callback = AdaptiveBatchCallback(max_batch_size=3 * BATCH, max_micro_batch_size=BATCH, test_every=2)
         _train(recipe, callback, max_steps=4)
@@ -142,6 +145,7 @@ def memory_row(name: str, steps: int) -> tuple[str, bool]:
         name,
         f"{stock.peak / 2**20:.0f} MiB",
         f"{ratio:.2f}",
+        f"{accumulating.peak / stock.peak:.2f}",
         f"{BATCH} → {callback.batch_size}",
         limit,
         full.shortages,
@@ -192,7 +196,8 @@ def main(argv: list[str] | None = None) -> bool:
             for name in args.recipes or TIMED:
                 print(time_row(name, args.turns), flush=True)
             return True
-        print("| recipe | stock peak | peak ÷ stock | batch at 1.2× | micro-batch | shortages |\n" + "| --- " * 6 + "|")
+        print("| recipe | stock peak | peak ÷ stock | accumulation ÷ stock | batch at 1.2× | micro-batch | shortages |")
+        print("| --- " * 7 + "|")
         for name in args.recipes or RECIPES:
             row, is_kept = memory_row(name, args.steps)
             print(row, flush=True)
