@@ -1,4 +1,4 @@
-"""The feed for iterable data sets. The main process reads the stream, as under accelerate, and shares it out."""
+"""The feed for iterable data sets. The main process reads the stream and shares it out, as accelerate does."""
 
 import io
 import pickle
@@ -80,14 +80,17 @@ class StreamFeed(Feed):
         )
         self._pins = stock.pin_memory and processes.device.type not in ("cpu", "mps")
         self._is_reader = processes.rank == 0
-        self._place = {"workers": max(stock.num_workers, 1)}
+        self._place: dict[str, Any] = {"workers": max(stock.num_workers, 1)}
         self._epoch: int | None = None
+        self._chunks: Iterator[Chunk] = iter(())  # the rest of this epoch
         self._buffer: deque[Chunk] = deque()
         self._step: list[Chunk] = []
 
     def open(self) -> None:
         saved = self._state.order
         if saved is not None and self._state.cursor.offset and saved != self._place:
+            if "streams" in saved:
+                raise different_order_error("each process read a stream of its own, and now only one does")
             raise different_order_error(
                 f"a stream's order depends on `dataloader_num_workers`, which was {saved.get('workers')}"
             )
@@ -103,7 +106,7 @@ class StreamFeed(Feed):
         if plan is None:
             return None
         self._step = []
-        self._step, ends_epoch = self._processes.from_main(self._read(plan) if self._is_reader else ([], False))
+        self._step, ends_epoch = self._read_for_all(plan)
         if not self._step:
             return None
         plan = self.replan(plan)
@@ -138,15 +141,19 @@ class StreamFeed(Feed):
             return collate(self._buffer[0].samples[:samples], self._collator)
 
     def raw_batches(self, count: int) -> RawBatches:
-        """While the run follows stock, only what is at hand: reading ahead would move the stream's random draws."""
-        chunks: list[Chunk] = []
-        if self._is_reader and self.planner.follows_stock and self._step:
-            chunks = [*self._step, *self._buffer]
-        elif self._is_reader:
-            self._enter_epoch()
-            self._read_ahead(min(count, _MOST_READ_AHEAD))
-            chunks = list(islice(self._buffer or self._step, count))
-        return RawBatches([chunk.samples for chunk in self._processes.from_main(chunks)], self._collator)
+        chunks = self._processes.from_main(self._chunks_at_hand(count) if self._is_reader else [])
+        return RawBatches([chunk.samples for chunk in chunks], self._collator)
+
+    def _chunks_at_hand(self, count: int) -> list[Chunk]:
+        """While the run follows stock, it does not read ahead, which would move the stream's random draws."""
+        if self.planner.follows_stock and self._step:
+            return [*self._step, *self._buffer]
+        self._enter_epoch()
+        self._read_ahead(min(count, _MOST_READ_AHEAD))
+        return list(islice(self._buffer or self._step, count))
+
+    def _read_for_all(self, plan: StepPlan) -> tuple[list[Chunk], bool]:
+        return self._processes.from_main(self._read(plan) if self._is_reader else ([], False))
 
     def _read(self, plan: StepPlan) -> tuple[list[Chunk], bool]:
         """The step's chunks, and whether they are the last of this pass."""
@@ -158,8 +165,18 @@ class StreamFeed(Feed):
             self._read_ahead(ceil_div(2 * self._state.batch_size, self._state.first_device_batch_size))
             rest = sum(len(chunk.samples) for chunk in self._buffer)
             samples = min(samples, planner.budget.share_of_epoch(rest, plan.start, self._state.batch_size))
-        most_chunks = planner.batching.accumulation_steps if planner.follows_stock else plan.size
-        return self._take(samples, most_chunks, planner.ends_on_a_whole_batch(plan.start, plan.size)), not self._fill()
+        chunks = self._take(samples, self._most_chunks(plan), planner.ends_on_a_whole_batch(plan.start, plan.size))
+        return chunks, not self._fill()
+
+    def _most_chunks(self, plan: StepPlan) -> int:
+        return self.planner.batching.accumulation_steps if self.planner.follows_stock else plan.size
+
+    def _start_pass(self, epoch: int) -> Iterator[Chunk]:
+        if hasattr(self._loader.dataset, "set_epoch"):
+            self._loader.dataset.set_epoch(epoch)
+        self._start_loader(epoch)
+        assert self._iterator is not None
+        return self._iterator
 
     def _enter_epoch(self) -> None:
         self._chunk_collator.collates.fill_(self.planner.follows_stock)
@@ -167,12 +184,10 @@ class StreamFeed(Feed):
         if self._epoch == cursor.epoch:
             return
         self._epoch = cursor.epoch
-        if hasattr(self._loader.dataset, "set_epoch"):
-            self._loader.dataset.set_epoch(cursor.epoch)
         self._buffer.clear()
         # In the middle of a pass, an unbroken run had read this far before the checkpoint.
         with forked_rng() if cursor.offset else nullcontext():
-            self._start_loader(cursor.epoch)
+            self._chunks = self._start_pass(cursor.epoch)
             to_skip = cursor.offset
             while to_skip and (chunks := self._take(to_skip, most_chunks=1, whole=False)):
                 to_skip -= len(chunks[0].samples)
@@ -194,8 +209,7 @@ class StreamFeed(Feed):
         return chunks
 
     def _read_ahead(self, chunks: int) -> None:
-        assert self._iterator is not None
-        self._buffer.extend(islice(self._iterator, max(chunks - len(self._buffer), 0)))
+        self._buffer.extend(islice(self._chunks, max(chunks - len(self._buffer), 0)))
 
     def _fill(self) -> bool:
         """Have a chunk at hand. False at the stream's end."""

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
-from accelerate.data_loader import BatchSamplerShard, SeedableRandomSampler
+from accelerate.data_loader import BatchSamplerShard, DataLoaderDispatcher, SeedableRandomSampler
 from torch.utils.data import BatchSampler, DataLoader, IterableDataset
 from torch.utils.data.sampler import RandomSampler, SequentialSampler, SubsetRandomSampler, WeightedRandomSampler
 from transformers import Trainer
@@ -18,6 +18,7 @@ from ..data.batches import BatchSamplerFeed
 from ..data.feed import Feed
 from ..data.indexed import IndexedFeed
 from ..data.order import EpochBatches
+from ..data.own_streams import OwnStreamsFeed
 from ..data.plan import Planner
 from ..data.stream import StreamFeed
 from ..sizing.budget import round_up
@@ -47,6 +48,7 @@ class TrainingData:
     sampler: Any  # a batch sampler where `batching.order` says so, and None for a stream
     batching: Batching
     length: int | None
+    leader: int | None = None  # where each process reads its own stream: the one whose stream makes an epoch
 
     @property
     def epoch_length(self) -> int | None:
@@ -69,6 +71,9 @@ class TrainingData:
     def feed(self, trainer: Trainer, planner: Planner, processes: Processes) -> Feed:
         args, batching, state = trainer.args, self.batching, planner.state
         seed = args.seed if args.data_seed is None else args.data_seed
+        if self.leader is not None:
+            own = getattr(self.prepared, "base_dataloader", self.prepared)
+            return OwnStreamsFeed(own, planner, processes, seed, self.leader)
         if batching.order == "stream":
             return StreamFeed(self.loader, planner, processes, seed)
         if batching.order != "batch_sampler":
@@ -115,9 +120,23 @@ def read_training_data(trainer: Trainer, earlier: TrainingData | None = None) ->
     follows_length = isinstance(sampler, LengthGroupedSampler)
     batching = Batching(order, device_batch, accumulation, processes, drop_last, follows_length)  # type: ignore[arg-type]
     data = TrainingData(prepared, loader, sampler, batching, length)
+    if order == "stream" and processes > 1 and not isinstance(prepared, DataLoaderDispatcher):
+        data = _with_own_streams(data, Processes(accelerator.process_index, processes, accelerator.device))
     if data.epoch_length == 0 and earlier is None:
         raise ValueError(f"`train_dataset` has {length} samples, too few for a batch. Unset `dataloader_drop_last`.")
     return data
+
+
+def _with_own_streams(data: TrainingData, processes: Processes) -> TrainingData:
+    """The processes must agree on an epoch's length. The longest stream sets it or, without lengths, the main one."""
+    lengths = processes.gather(data.length or 0)
+    if not all(lengths):
+        return replace(data, length=None, leader=0)
+    # accelerate gives each process only its share of what its stream yields.
+    length = max(lengths) * (processes.count if data.prepared is data.loader else 1)
+    if min(lengths) < max(lengths):
+        length = round_up(length, data.batching.device_batch_size * processes.count)
+    return replace(data, length=length, leader=lengths.index(max(lengths)))
 
 
 def _is_not_dealt_out(prepared: Any, loader: DataLoader) -> bool:
@@ -143,8 +162,6 @@ def _build_loader(trainer: Trainer) -> tuple[Any, DataLoader]:
         prepared = trainer.get_train_dataloader()
     loader = unprepared[-1] if unprepared else prepared
     is_usable = isinstance(loader, DataLoader) and loader.batch_sampler is not None
-    if is_usable and not unprepared and accelerator.num_processes > 1:  # it has to have a sampler that shards itself
-        is_usable = not isinstance(loader.dataset, IterableDataset)
     # What accelerate prepares is a plain loader, whatever class it was given.
     if not is_usable or (prepared is loader and not _yields_plain_batches(loader)):
         raise unsupported(
