@@ -43,7 +43,7 @@ def start(name: str, device_batch: int, accumulation: int, callbacks: list, cloc
 def row(name: str, size: int, turns: int, clock: Any) -> list[str]:
     grown = start(name, DEVICE_BATCH, 1, [AdaptiveBatchCallback(schedule={1: size})], clock)
     grown.step()  # of the first batch
-    passes = min(len(grown.step().inputs) for _ in range(WARM_UP_STEPS))  # a check adds some
+    passes = min(len(grown.step().passes) for _ in range(WARM_UP_STEPS))  # a check adds some
     plain = start(name, round(size / passes), passes, [], clock)
     accumulated = start(name, DEVICE_BATCH, size // DEVICE_BATCH, [], clock)
     plain.step()
@@ -54,7 +54,7 @@ def row(name: str, size: int, turns: int, clock: Any) -> list[str]:
     # The plain passes are all of one size, so their step may be a few images off.
     against_plain = [own.seconds / size / (other.seconds / other.rows) for own, other, _ in steps]
     against_accumulation = [own.seconds / other.seconds for own, _, other in steps]
-    per_pass = size / median(len(own.inputs) for own, *_ in steps)
+    per_pass = size / median(len(own.passes) for own, *_ in steps)
     return [f"{DEVICE_BATCH} → {size}", f"{per_pass:.0f}", with_error(against_plain), with_error(against_accumulation)]
 
 

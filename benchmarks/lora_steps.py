@@ -66,8 +66,8 @@ def row(name: str, data: Path, device_batch: int, accumulation: int, steps: int,
     return [
         f"{device_batch} × {accumulation}",
         f"{mean(step.seconds for step in arms[0]):.1f} s",
-        " → ".join(f"{mean(len(step.inputs) for step in arm):.1f}" for arm in arms),
-        " → ".join(f"{mean(sum(map(torch.numel, step.inputs)) for step in arm):,.0f}" for arm in arms),
+        " → ".join(f"{mean(len(step.passes) for step in arm):.1f}" for arm in arms),
+        " → ".join(f"{mean(sum(each.tokens for each in step.passes) for step in arm):,.0f}" for arm in arms),
         f"{median(speeds):.2f}",
         ", ".join(f"{speed:.2f}" for speed in speeds),
     ]

@@ -59,14 +59,27 @@ def gsm8k_problems(data: Path, count: int) -> list[dict[str, str]]:
     return [json.loads(line) for line in lines[:count]]
 
 
+@dataclass(frozen=True)
+class Pass:
+    """Only counts are kept, since a tensor would take up the simulated device's memory."""
+
+    rows: int
+    tokens: int  # padding included
+    real_tokens: int  # if the padding's id is 0
+
+    @classmethod
+    def over(cls, inputs: torch.Tensor) -> "Pass":
+        return cls(len(inputs), inputs.numel(), 0 if inputs.is_floating_point() else int(inputs.count_nonzero()))
+
+
 @dataclass
 class Step:
     seconds: float = 0.0
-    inputs: list[torch.Tensor] = field(default_factory=list)  # of each forward pass, those of checks included
+    passes: list[Pass] = field(default_factory=list)  # those of checks included
 
     @property
     def rows(self) -> int:
-        return sum(map(len, self.inputs))
+        return sum(each.rows for each in self.passes)
 
 
 class Arm:
@@ -76,7 +89,7 @@ class Arm:
         self._stepper = Stepper(trainer)
         self._clock = clock
         self._step = Step()
-        module.register_forward_pre_hook(lambda _, inputs: self._step.inputs.append(inputs[0]))
+        module.register_forward_pre_hook(lambda _, inputs: self._step.passes.append(Pass.over(inputs[0])))
 
     def step(self) -> Step:
         self._step = Step()

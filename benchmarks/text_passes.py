@@ -25,7 +25,7 @@ from typing import Any
 import numpy as np
 import torch
 from limited_device import simulated_device
-from side_by_side import SMOL_LM, Arm, Step, Table, arguments, gsm8k_problems, parser_for, shape, with_error
+from side_by_side import SMOL_LM, Arm, Pass, Step, Table, arguments, gsm8k_problems, parser_for, shape, with_error
 from torch.nn.utils.rnn import pad_sequence
 from transformers import AutoTokenizer, LlamaConfig, LlamaForCausalLM, Trainer
 
@@ -113,23 +113,20 @@ class Run:
         self._arm.close()
 
     @property
-    def passes(self) -> list[torch.Tensor]:
-        return [ids for turn in self.turns[:COUNTED_TURNS] for step in turn for ids in step.inputs]
+    def passes(self) -> list[Pass]:
+        return [each for turn in self.turns[:COUNTED_TURNS] for step in turn for each in step.passes]
 
     @property
     def largest_pass(self) -> int:
-        return max(ids.numel() for ids in self.passes)
+        return max(each.tokens for each in self.passes)
 
-    def per_token(self, cost: Callable[[torch.Tensor], float]) -> float:
-        return sum(map(cost, self.passes)) / sum(map(real_tokens, self.passes))
-
-
-def real_tokens(ids: torch.Tensor) -> int:
-    return int((ids != PADDING).sum())
+    def per_token(self, cost: Callable[[int], float]) -> float:
+        """`cost` is that of a pass with so many tokens."""
+        return sum(cost(each.tokens) for each in self.passes) / sum(each.real_tokens for each in self.passes)
 
 
 def seconds_per_token(steps: list[Step]) -> float:
-    return sum(step.seconds for step in steps) / sum(real_tokens(ids) for step in steps for ids in step.inputs)
+    return sum(step.seconds for step in steps) / sum(each.real_tokens for step in steps for each in step.passes)
 
 
 def stock_peak(texts: Texts, device_batch: int, accumulation: int) -> int:
@@ -177,10 +174,10 @@ def figures(counted: Run, timed: Run, stock: Run) -> list[str]:
     """Times are taken per real token, since the samplers give a turn different texts."""
     pairs = zip(stock.turns, timed.turns, strict=True)
     speeds = [seconds_per_token(theirs) / seconds_per_token(own) for theirs, own in pairs]
-    stock_price, own_price = (run.per_token(lambda ids: price(ids.numel())) for run in (stock, counted))
+    stock_price, own_price = (run.per_token(price) for run in (stock, counted))
     return [
-        f"{100 * len(counted.passes) / sum(map(len, counted.passes)):.1f}",
-        f"{100 * counted.per_token(torch.numel):.0f}",
+        f"{100 * len(counted.passes) / sum(each.rows for each in counted.passes):.1f}",
+        f"{100 * counted.per_token(float):.0f}",
         f"{counted.largest_pass:,}",
         "1" if timed is stock else with_error(speeds),
         "1" if timed is stock else f"{stock_price / own_price:.2f}",

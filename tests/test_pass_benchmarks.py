@@ -36,8 +36,8 @@ def test_the_counts_and_the_price_are_those_of_the_batches():
         run.take_turn()
     run.close()
     padded = [2 * 20 * max(LENGTHS[first : first + 2]) for first in range(4, 16, 2)]
-    assert [ids.numel() for ids in run.passes] == padded
-    assert run.per_token(lambda ids: ids.numel()) == sum(padded) / (20 * sum(LENGTHS[4:16]))
+    assert [each.tokens for each in run.passes] == padded
+    assert run.per_token(float) == sum(padded) / (20 * sum(LENGTHS[4:16]))
     assert [text_passes.price(tokens) for tokens in (10, 768, 16384)] == pytest.approx([1.2, 2.15, 42.6])
 
 
