@@ -13,9 +13,10 @@ from .sizing.options import OPTIONS, Options, parse_options
 from .sizing.parsing import is_flag_value
 
 _PROGRAM = "hf-adaptive-batch"
+_FORECAST_OPTIONS = ["regroup", "max_micro_batch_size", "max_micro_batch_tokens"]
 _STARTERS: dict[str, tuple[str, Iterable[str]]] = {
     "run": ("run a script or command unchanged, with the callback on every Trainer that it trains", OPTIONS),
-    "forecast": ("time a few of its steps, and say whether the callback would save time", ["max_micro_batch_size"]),
+    "forecast": ("time a few of its steps, and say whether the callback would save time", _FORECAST_OPTIONS),
 }
 
 

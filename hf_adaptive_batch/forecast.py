@@ -15,7 +15,9 @@ from accelerate.utils import broadcast_object_list
 from transformers import DefaultFlowCallback, Trainer, TrainerControl, TrainerState, TrainingArguments
 
 from .callback import AdaptiveBatchCallback
-from .forecast_report import describe
+from .data.plan import Planner
+from .forecast_report import Regrouped, describe
+from .sizing.options import read_arguments
 from .trainer.optimizer_scaling import kind_of
 from .utils.internals.transformers import around_saving
 from .utils.messages import logger
@@ -24,15 +26,17 @@ from .utils.messages import logger
 @dataclass(frozen=True)
 class _Kind:
     growth: int
+    regroups: bool = True
 
 
-_STOCK = _Kind(1)
+_STOCK = _Kind(1, regroups=False)
+_REGROUPED = _Kind(1)
 # How many steps of each kind a round has. The kinds take turns, so that a machine whose speed drifts slows all alike.
-_ROUND = {_STOCK: 6, _Kind(2): 1, _Kind(4): 1, _Kind(8): 1}
+_ROUND = {_STOCK: 5, _REGROUPED: 3, _Kind(2): 1, _Kind(4): 1, _Kind(8): 1}
 _ROUNDS = 5
 # These are not timed: they allocate, compile and check.
-_FIRST_STOCK_STEPS = 8
-_WARM_UP = [_STOCK] * _FIRST_STOCK_STEPS
+_FIRST_STOCK_STEPS = 6
+_WARM_UP = [*[_STOCK] * _FIRST_STOCK_STEPS, *[_REGROUPED] * 3, _Kind(2)]
 # Where steps are quick, a round has up to so many times as many, until all the stock steps take this long.
 _MOST_REPEATS = 8
 _ENOUGH_SECONDS = 4.0
@@ -46,11 +50,12 @@ class _Finished(BaseException):
 
 def _plan(repeats: int) -> _Plan:
     timed = [(kind, at) for at in range(_ROUNDS) for kind, steps in _ROUND.items() for _ in range(repeats * steps)]
-    timed.sort(key=lambda step: step[0] != _STOCK)  # once the batch has grown, no step is the stock Trainer's
     return [*((kind, None) for kind in _WARM_UP), *timed]
 
 
 class _Stopwatch(AdaptiveBatchCallback):
+    planner: Planner  # from `on_train_begin` on
+
     def __init__(self, keywords: Mapping[str, Any]) -> None:
         super().__init__(**keywords, schedule=self._size, monitor_only=False)
         self.first_batch_size = 0
@@ -62,6 +67,16 @@ class _Stopwatch(AdaptiveBatchCallback):
     def rounds(self, kind: _Kind) -> list[float]:
         return [mean(self._seconds[kind, at] or [math.nan]) for at in range(_ROUNDS)]
 
+    def regrouped(self) -> Regrouped:
+        has_own_sampler = self.planner.batching.order in ("sampler", "batch_sampler")
+        return Regrouped(self.rounds(_REGROUPED), self.planner.vetoes.obstacle, has_own_sampler)
+
+    def _prepare_step(self, step: int) -> None:
+        assert self._run is not None
+        self.planner = self._run._parts.feed.planner  # noqa: SLF001
+        self.planner.vetoes._keeps_passes = not self._plan[step][0].regroups  # noqa: SLF001
+        self._last_end = time.perf_counter()
+
     def _size(self, samples_seen: int) -> int:
         assert self._state is not None
         kind, _ = self._plan[min(self._state.cursor.step, len(self._plan) - 1)]
@@ -70,7 +85,7 @@ class _Stopwatch(AdaptiveBatchCallback):
     def on_train_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
         self.first_batch_size = self._size(0)
         self.stock_steps = state.max_steps
-        self._last_end = time.perf_counter()
+        self._prepare_step(0)
 
     def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
         assert self._state is not None
@@ -85,7 +100,7 @@ class _Stopwatch(AdaptiveBatchCallback):
             self._plan = _plan(broadcast_object_list([self._repeats()])[0])
         if state.global_step >= min(len(self._plan), state.max_steps):
             raise _Finished
-        self._last_end = time.perf_counter()
+        self._prepare_step(state.global_step)
 
     def _repeats(self) -> int:
         wanted = _ENOUGH_SECONDS / (_ROUNDS * _ROUND[_STOCK] * median(self._seconds[_STOCK, None] or [math.inf]))
@@ -94,7 +109,9 @@ class _Stopwatch(AdaptiveBatchCallback):
 
 
 def print_forecast(trainer: Trainer, train: Callable[[Trainer], Any], keywords: Mapping[str, Any]) -> None:
-    args, handler, stopwatch = trainer.args, trainer.callback_handler, _Stopwatch(keywords)
+    args, handler = trainer.args, trainer.callback_handler
+    may_regroup = (read_arguments(args) | dict(keywords)).get("regroup") is not False
+    stopwatch = _Stopwatch({**keywords, "regroup": may_regroup})
     args.eval_strategy = args.save_strategy = args.logging_strategy = "no"
     args.eval_on_start = False
     handler.callbacks[:] = [DefaultFlowCallback()]  # any other may log, save or evaluate
@@ -103,7 +120,8 @@ def print_forecast(trainer: Trainer, train: Callable[[Trainer], Any], keywords: 
     with suppress(_Finished), around_saving(trainer, lambda save: lambda *args, **kwargs: None):
         train(trainer)
     if trainer.is_world_process_zero():
-        timed = {kind.growth: stopwatch.rounds(kind) for kind in _ROUND}
+        timed = {kind.growth: stopwatch.rounds(kind) for kind in _ROUND if kind != _REGROUPED}
+        regrouped = stopwatch.regrouped() if may_regroup else None
         obstacle = "its optimizer counts steps by itself" if kind_of(trainer.optimizer).has_own_clock else None
-        print(describe(timed, stopwatch.first_batch_size, stopwatch.stock_steps, obstacle), flush=True)
+        print(describe(timed, stopwatch.first_batch_size, stopwatch.stock_steps, obstacle, regrouped), flush=True)
     trainer.accelerator.wait_for_everyone()

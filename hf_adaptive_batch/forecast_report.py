@@ -63,22 +63,31 @@ class Ratio:
 _STOCK = Ratio(1, 1, 1)
 
 
+@dataclass(frozen=True)
+class Regrouped:
+    """Steps that have the first batch, under `regroup=True`."""
+
+    seconds: Rounds
+    obstacle: str | None = None  # why batches cannot share a pass
+    has_own_sampler: bool = False  # whose batches share a pass only under `regroup=True`, also in a grown step
+
+
 def describe(
     seconds: Mapping[int, Rounds],
     first_batch_size: int,
     stock_steps: int,
     obstacle: str | None,
-    regrouped: Rounds = (),
+    regrouped: Regrouped | None = None,
 ) -> str:
     """
     Args:
         seconds: The steps' times by their growth. Those of growth 1 are the stock Trainer's.
         obstacle: Why the batch cannot grow in this run.
-        regrouped: The times of steps that have the first batch, under `regroup=True`.
+        regrouped: None if the user has turned regrouping off.
     """
     stock = seconds.get(1, ())
     grown = {k: ratio for k in sorted(seconds) if k > 1 and (ratio := Ratio.of(seconds[k], stock, k))}
-    alone = Ratio.of(regrouped, stock)
+    alone = Ratio.of(regrouped.seconds, stock) if regrouped else None
     rows = ({"1× regrouped": alone} if alone else {}) | {f"{growth}×": ratio for growth, ratio in grown.items()}
     if not obstacle and (stock_steps < 2 * FEWEST_STEPS or not grown):
         obstacle = f"a run of {stock_steps:,} steps, or its epoch, is too short"
@@ -87,8 +96,14 @@ def describe(
         lines.append(f"A growing batch is not worth adding here, at any `eta`: {obstacle}.")
     else:
         lines.append(_advice_on_growth(grown, stock_steps))
-    if alone:
+    if regrouped and regrouped.obstacle:
+        lines.append(f"`regroup=True` would gain nothing: your batches stay apart, because {regrouped.obstacle}.")
+    elif regrouped and alone:
         lines.append(_advice_on_regrouping(alone, None if obstacle else _run_time(grown | {1: alone}, stock_steps)))
+        if regrouped.has_own_sampler and not obstacle:
+            lines.append(
+                "The figures for a growing batch hold only with `regroup=True`, since your sampler is your own."
+            )
     return "\n".join([*lines, *_caveats(list(rows.values()))])
 
 

@@ -2,10 +2,16 @@
 
 import math
 import re
+from types import SimpleNamespace
 
 import pytest
+import torch
+import zoo
+from harness import arguments
+from transformers import DataCollatorForLanguageModeling, Trainer
 
-from hf_adaptive_batch.forecast_report import describe
+from hf_adaptive_batch import forecast
+from hf_adaptive_batch.forecast_report import Regrouped, describe
 
 
 def times(per_step, *slowdowns):
@@ -57,6 +63,37 @@ def test_a_run_that_ends_after_one_round_says_that_its_figures_are_rough():
     ],
 )
 def test_regrouping_is_recommended_only_where_it_pays(regrouped, steps, advice):
-    said = describe(times(0.8), 8, steps, None, regrouped)
+    said = describe(times(0.8), 8, steps, None, Regrouped(regrouped))
     assert re.search(advice, said)
     assert ("Set `regroup" in said) == (max(regrouped) < 0.9)
+
+
+class Shuffling(Trainer):
+    def _get_train_sampler(self, *args):
+        return torch.randperm(len(self.train_dataset)).tolist()
+
+
+@pytest.mark.parametrize(("cls", "keywords"), [(Trainer, {}), (Shuffling, {}), (Trainer, {"regroup": False})])
+def test_a_forecast_sets_regrouped_steps_against_the_users_own_passes(cls, keywords, monkeypatch, capsys):
+    """By this clock, every forward pass takes a second."""
+    model, passes = zoo.LLAMA.build(), []
+    model.get_input_embeddings().register_forward_pre_hook(lambda _, inputs: passes.append(len(inputs[0])))
+    monkeypatch.setattr(forecast, "time", SimpleNamespace(perf_counter=lambda: float(len(passes))))
+    monkeypatch.setattr(forecast.logger, "setLevel", lambda level: None)
+    monkeypatch.setattr(forecast, "_ROUND", dict.fromkeys(list(forecast._ROUND)[:3], 1))
+    texts = [{"input_ids": zoo.tokens(5 + index % 4).tolist()} for index in range(400)]
+    args = arguments(per_device_train_batch_size=1, gradient_accumulation_steps=4, num_train_epochs=20)
+    trainer = cls(model, args, DataCollatorForLanguageModeling(zoo.tokenizer(), mlm=False), texts)
+    forecast.print_forecast(trainer, Trainer.train, keywords)
+    said = capsys.readouterr().out
+    assert re.search(r"\n1× +1\.0 +1\.00\n", said), said
+    if keywords:
+        assert "regroup" not in said and re.search(r"\n2× +1\.0 +1\.00\n", said), said
+    else:
+        assert re.search(r"\n1× regrouped +4\.0 +0\.25\n2× +8\.0 +0\.12\n", said) and "Set `regroup=True`" in said, said
+    assert ("hold only with `regroup=True`" in said) == (cls is Shuffling)
+
+
+def test_batches_that_cannot_share_a_pass_get_the_reason():
+    said = describe(times(0.8), 8, 9000, None, Regrouped([0.5] * 5, "the loss compares their samples"))
+    assert "because the loss compares their samples" in said and "Set `regroup" not in said
