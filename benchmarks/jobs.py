@@ -180,13 +180,13 @@ def short_vit(data: Path) -> Job:
 
 
 def unclipped_sgd(data: Path) -> Job:
-    """A small CNN under plain SGD. At twice this rate, the stock run diverges."""
+    """A small CNN under plain SGD. At twice this rate, the stock run ends in NaN on some seeds."""
 
     def model() -> nn.Module:
         features = [nn.Conv2d(3, 16, 4, 2, 1), nn.ReLU(), nn.Conv2d(16, 32, 4, 2, 1), nn.ReLU(), nn.MaxPool2d(2)]
         return ImageClassifier(nn.Sequential(*features, nn.Flatten(), nn.Linear(512, 64), nn.ReLU(), nn.Linear(64, 10)))
 
-    job = replace(cnn(data), model=model, batch_size=16, learning_rate=0.8, rate_power=1)
+    job = replace(cnn(data), model=model, batch_size=16, learning_rate=0.4, rate_power=1)
     return replace(job, arguments={"optim": "sgd", "max_grad_norm": 0, "num_train_epochs": 1})
 
 
