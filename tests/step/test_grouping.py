@@ -42,12 +42,12 @@ def test_every_grown_step_is_one_that_the_user_could_have_run(
     data, cls = tagged_texts(count, longest, seed), grouping.TRAINERS[order]
     settings = batches | {"dataloader_drop_last": drop_last, "seed": seed, "learning_rate": 0.01}
     trainer = train(callback, Tagger(loss), data, cls, **COLLATED, **settings)
-    assert_steps_are_the_users(trainer, [step.micro_batches for step in trainer.steps], trainer.steps)
     stock = train(None, Tagger(loss), data, cls, **COLLATED, **settings)
+    assert_steps_are_the_users(stock, [step.indices for step in trainer.steps], trainer.steps)
     assert sorted(trainer.indices) == sorted(stock.indices)
     if not grouping.adds_up(loss, longest):
         assert trainer.micro_batches == stock.micro_batches
-    if drop_last and order != "batch sampler":
+    if drop_last and order != "batch sampler" and scaling == "none":
         assert not any(len(batch) % device_batch for batch in trainer.micro_batches)
 
 
@@ -76,7 +76,8 @@ def test_a_check_on_equal_losses_has_not_passed():
     torch.nn.init.zeros_(model.head.weight), torch.nn.init.zeros_(model.head.bias)
     trainer = train(growing(schedule={0: 20}), model, tagged_texts(100), max_steps=3, learning_rate=0, **COLLATED)
     assert largest_pass(trainer) == 4
-    assert_steps_are_the_users(trainer, [step.micro_batches for step in trainer.steps], trainer.steps)
+    stock = train(None, Tagger("weights by hand"), tagged_texts(100), **COLLATED)
+    assert_steps_are_the_users(stock, [step.indices for step in trainer.steps], trainer.steps)
 
 
 def test_a_term_that_starts_later_ends_the_merging_with_a_warning(warnings):

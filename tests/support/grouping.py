@@ -1,6 +1,8 @@
 """Losses that do and do not add up over their samples, ways to lay out batches, and what a step on them must be."""
 
 import random
+from itertools import chain, groupby, islice
+from operator import itemgetter
 
 import pytest
 import torch
@@ -113,11 +115,20 @@ class ByBatches(WatchedTrainer):
 TRAINERS = {"trainer": WatchedTrainer, "sampler": ByBlocks, "batch sampler": ByBatches}
 
 
-def assert_steps_are_the_users(trainer, micro_batches, steps):
-    """`micro_batches` has each step's, from all processes."""
-    data, accumulation, loss = trainer.train_dataset, trainer.args.gradient_accumulation_steps, trainer.model.loss
+def _stock_batches_of_steps(stock, sizes):
+    """The stock run's batches, or the parts of them, that fall into steps of `sizes`."""
+    samples = ((number, index) for number, batch in enumerate(stock.micro_batches) for index in batch)
+    steps = (groupby(islice(samples, size), key=itemgetter(0)) for size in sizes)
+    return [[[index for _, index in batch] for _, batch in step] for step in steps]
+
+
+def assert_steps_are_the_users(stock, trained, steps):
+    """`trained` has each step's samples, from all processes. Only the `stock` run says what the user's batches are."""
+    data, accumulation, loss = stock.train_dataset, stock.args.gradient_accumulation_steps, stock.model.loss
+    own = _stock_batches_of_steps(stock, map(len, trained))
     assert len(steps) > 1
-    for indices, step in list(zip(micro_batches, steps, strict=True))[1:]:
+    assert [sorted(chain(*batches)) for batches in own] == list(map(sorted, trained))
+    for indices, step in list(zip(own, steps, strict=True))[1:]:
         batches = [collate([data[index] for index in batch]) for batch in indices]
         whole = collate([data[index] for batch in indices for index in batch])
 
@@ -131,6 +142,6 @@ def assert_steps_are_the_users(trainer, micro_batches, steps):
             )
 
         allowed = [accumulated] + [lambda model, whole=whole: model(**whole)["loss"]] * (loss != "class weights")
-        expected = [gradient_at(trainer.model, step.weights, loss_of)[1] for loss_of in allowed]
+        expected = [gradient_at(stock.model, step.weights, loss_of)[1] for loss_of in allowed]
         errors = [float((step.gradient - gradient).norm() / gradient.norm()) for gradient in expected]
         assert min(errors) == pytest.approx(0, abs=1e-6), (indices, errors)

@@ -184,7 +184,8 @@ def assert_left_clean(trainer):
     assert not {"backward", "gather", "gather_for_metrics", "reduce", "prepare_data_loader"} & set(
         vars(trainer.accelerator)
     )
-    assert not any("_Listener" in type(callback).__name__ for callback in trainer.callback_handler.callbacks)
+    assert "call_event" not in vars(trainer.callback_handler)
+    assert not any("forward" in vars(module) for module in trainer.model.modules() if module is not trainer.model)
     assert isinstance(trainer.lr_scheduler, torch.optim.lr_scheduler.LRScheduler)
     assert not torch.overrides._get_current_function_mode_stack()
     assert not trainer.args.ignore_data_skip

@@ -9,7 +9,9 @@ from types import SimpleNamespace
 from unittest import mock
 
 import grouping
+import layouts
 import plain
+import psutil
 import pytest
 import torch
 import torch.distributed as dist
@@ -18,12 +20,13 @@ from accelerate import DistributedType, PartialState
 from accelerate.utils import imports
 from harness import ARGUMENT_NAMES, WatchedTrainer, growing, make_trainer
 from setback_runs import setbacks  # noqa: F401
-from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainerCallback
+from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainerCallback, trainer_pt_utils
 
 from hf_adaptive_batch import AdaptiveBatchCallback
 from hf_adaptive_batch.estimators.sums import GradientSums
 
 RANK, PROCESSES = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+HAS_REBALANCE = hasattr(trainer_pt_utils, "BatchRebalanceSampler")
 RULES = {
     "norm": {"eta": 0.6},
     "inner": {"theta": 0.1},
@@ -298,7 +301,65 @@ def carrying(engine):
     return sharded(engine, callback=growing(schedule={8: 16}, max_micro_batch_size=1, lr_scaling="auto"))
 
 
-def sharded(engine, checkpoint=None, callback=None):
+def lopsided(engine, regroup=None):
+    """The first process gets the long texts. Returns the logs, and the texts in each pass of the last step."""
+    data = [row | {"input_ids": row["input_ids"] * (3 if row["index"] % 4 < 2 else 1)} for row in toys.texts(136)]
+    passes, forward = [], Llama.forward
+
+    @functools.wraps(forward)
+    def noting(self, input_ids, attention_mask, labels, index=None, **kwargs):
+        passes.append(index.tolist())
+        return forward(self, input_ids, attention_mask, labels, **kwargs)
+
+    with mock.patch.object(Llama, "forward", noting), mock.patch("psutil.virtual_memory", no_free_memory):
+        rows = sharded(engine, None, plain.grows(32, 4, regroup=regroup), toys.SizedStream(data))["rows"]
+    return rows, [batch for batch in passes if min(batch) >= 36]
+
+
+def no_free_memory(real=psutil.virtual_memory):
+    """But for the few bytes that a gradient takes."""
+    return real()._replace(available=2**19)
+
+
+def assert_lopsided_run_agrees(ranks):
+    expected, _ = lopsided("none", regroup=False)
+    for rows, passes in ranks:
+        for key in ("loss", "grad_norm"):
+            assert [row[key] for row in rows] == pytest.approx([row[key] for row in expected], rel=1e-4)
+        assert len(passes) == len(ranks[0][1]) < 8
+    assert sorted(index for _, passes in ranks for batch in passes for index in batch) == [*range(36, 68)]
+
+
+def flat_on_a_full_device():
+    """The tokens of each pass, in the stock run and in one where no larger pass fits."""
+
+    def run(callback, capacity):
+        def on_device(module, args, kwargs):
+            if kwargs["input_ids"].numel() > capacity:
+                out_of_memory()
+
+        model = layouts.Reader("flat", "items")
+        model.register_forward_pre_hook(on_device, with_kwargs=True)
+        data, collate = layouts.samples(136, 40, 0, "flat"), functools.partial(layouts.collate, "flat")
+        steps, _ = layouts.recorded(callback, model, data, collate)
+        return [[batch["input_ids"].numel() for batch in step.micro_batches] for step in steps]
+
+    stock = run(None, float("inf"))
+    largest = torch.tensor(max(map(max, stock)))
+    dist.all_reduce(largest, dist.ReduceOp.MAX)
+    return stock, run(plain.grows(64, 8), largest)
+
+
+def rebalanced():
+    def batches(*callbacks):
+        settings = {"train_sampling_strategy": "batch_rebalance", "gradient_accumulation_steps": 2}
+        trainer = plain.run(callbacks, toys.CountingTokenModel(), toys.texts(128), **settings)
+        return [step.micro_batches for step in trainer.steps]
+
+    return (batches(), batches(plain.grows(64, 16))) if HAS_REBALANCE else None
+
+
+def sharded(engine, checkpoint=None, callback=None, data=None):
     """Micro-batches of one text, which are the same on any number of processes."""
     model, settings = llama(tied=False), {}
     if engine.startswith("zero"):
@@ -332,7 +393,7 @@ def sharded(engine, checkpoint=None, callback=None):
     trainer = make_trainer(
         callback,
         model,
-        toys.texts(200),
+        data or toys.texts(200),
         AsOnGpusTrainer if engine == "fsdp2" else Trainer,
         output_dir=f"{engine}_resumed" if checkpoint else engine,
         per_device_train_batch_size=2,

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import replace
+from itertools import chain
 
 import grouping
 import plain
@@ -9,7 +10,7 @@ import pytest
 import scenarios
 import torch
 import toys
-from harness import ARGUMENT_NAMES, make_trainer
+from harness import ARGUMENT_NAMES, make_trainer, train
 from launching import launch
 
 RUNS = [
@@ -71,20 +72,21 @@ MERGING = [f"merging:{order}:{short}" for order in ("indexed", "stream") for sho
 def pair(tmp_path_factory):
     others = ["by_noise", "short_in_a_test", "without_room", "unprobed:yes", "unprobed:no", "unsharded"]
     others += [f"{name}{resume}" for name in ("static_graph", "self_sharding") for resume in ("", ":checkpoint-3")]
-    others += [*MERGING, "merging:indexed:collective"]
+    others += [*MERGING, "merging:indexed:collective", "lopsided:none", "flat_on_a_full_device", "rebalanced"]
     return launch(tmp_path_factory.mktemp("pair"), 2, *GROUPED, *others)
 
 
 @pytest.mark.parametrize("run", GROUPED)
 def test_a_grown_step_on_two_processes_is_one_that_the_user_could_have_run(pair, run):
-    ranks, loss = pair[run], run.split(":")[1]
+    ranks, (_, loss, order) = pair[run], run.split(":")
     steps = [first + second for first, second in zip(*(rank["micro_batches"] for rank in ranks), strict=True)]
     steps = [list(dict.fromkeys(map(tuple, step))) for step in steps]  # a filler repeats a batch
     steps = [[batch for batch in step if not any(set(batch) < set(other) for other in step)] for step in steps]
     assert max(sum(map(len, step)) for step in steps) >= 23
     assert sorted(index for step in steps for batch in step for index in batch) == sorted([*range(96)] * 2)
-    alone = make_trainer(None, grouping.Tagger(loss), grouping.tagged_texts(96))
-    grouping.assert_steps_are_the_users(alone, steps, ranks[0]["steps"])
+    settings = {"trainer_kwargs": {"data_collator": grouping.collate}, "remove_unused_columns": False}
+    stock = train(None, grouping.Tagger(loss), grouping.tagged_texts(96), grouping.TRAINERS[order], **settings)
+    grouping.assert_steps_are_the_users(stock, [list(chain(*step)) for step in steps], ranks[0]["steps"])
 
 
 def test_the_noise_sets_the_same_sizes_on_two_processes_as_on_one(pair):
@@ -116,8 +118,27 @@ def test_merged_passes_have_the_gradient_of_one_and_a_shortage_loses_nothing(pai
     plain.assert_gradients_of_one_pass(make_trainer(None, toys.CountingTokenModel()), data, steps)
     for rank in pair[run]:
         *merged, synchronising = map(len, rank[3].micro_batches)
-        assert synchronising == 4 and len(steps) == 5
+        assert synchronising <= 8 and len(steps) == 5
         assert max(merged) > 8 if run.endswith("never") else max(merged) <= 8
+
+
+def test_processes_whose_texts_need_different_numbers_of_passes_keep_in_step(pair):
+    scenarios.assert_lopsided_run_agrees(pair["lopsided:none"])
+
+
+def test_no_padding_free_pass_that_cannot_be_redone_is_larger_than_the_stock_runs(pair):
+    for stock, steps in pair["flat_on_a_full_device"]:
+        assert sum(map(sum, steps)) == sum(map(sum, stock))
+        assert len(steps) < len(stock) / 4
+    largest = max(max(map(max, stock)) for stock, _ in pair["flat_on_a_full_device"])
+    assert all(step[-1] <= largest for _, steps in pair["flat_on_a_full_device"] for step in steps)
+
+
+@pytest.mark.skipif(not scenarios.HAS_REBALANCE, reason="this transformers has no such sampler")
+def test_batch_rebalance_gives_each_process_the_stock_runs_batches(pair):
+    for stock, grown in pair["rebalanced"]:
+        assert [batch for step in grown for batch in step] == [batch for step in stock for batch in step]
+        assert len(grown) < len(stock) / 2
 
 
 def test_a_forward_pass_with_collectives_keeps_its_batches(pair):

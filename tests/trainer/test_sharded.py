@@ -20,6 +20,8 @@ def deepspeed_results(tmp_path_factory):
         *with_resumes(ZERO),
         "carrying:zero2",
         "carrying:zero3",
+        "lopsided:zero2",
+        "lopsided:zero3",
         "stepping_each_pass",
         DS_ACCELERATOR="cpu",
     )
@@ -59,13 +61,19 @@ def test_deepspeed(deepspeed_results, engine):
     assert_resumes(deepspeed_results, engine)
 
 
+@pytest.mark.parametrize("engine", ZERO[1:])
+def test_deepspeed_merges_passes_whose_numbers_differ_between_the_processes(deepspeed_results, engine):
+    scenarios.assert_lopsided_run_agrees(deepspeed_results[f"lopsided:{engine}"])
+
+
 def test_an_engine_that_steps_more_than_once_stops_the_run(deepspeed_results):
     assert "took 4 optimizer steps in place of one" in deepspeed_results["stepping_each_pass"][0]
 
 
 @pytest.mark.skipif(not hasattr(transformers, "DistributedConfig"), reason="FSDP2 does not run on a CPU here")
 def test_fsdp2():
-    results = launch(".", 2, "sharded:fsdp2_at_load", *with_resumes(["fsdp2"]), "carrying:fsdp2")
+    results = launch(".", 2, "sharded:fsdp2_at_load", *with_resumes(["fsdp2"]), "carrying:fsdp2", "lopsided:fsdp2")
+    scenarios.assert_lopsided_run_agrees(results["lopsided:fsdp2"])
     assert_carries_adam(results["carrying:fsdp2"][0])
     for engine in ("fsdp2_at_load", "fsdp2"):
         assert results[f"sharded:{engine}"][0]["is_sharded"]
