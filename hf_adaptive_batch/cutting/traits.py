@@ -16,6 +16,7 @@ from .stack import Stack
 
 # A field that has shown so many values is taken for data, such as tokens, and a further value is no news.
 _MANY_VALUES = 8
+_LOOKED_AT = 4096
 _MANY = "many values"
 REPADDED = "rows are padded anew"
 
@@ -36,6 +37,8 @@ def batch_traits(layout: Layout, checked: Collection[str]) -> set[str]:
 
 
 def _field_traits(name: str, array: NDArray[Any], checked: Collection[str]) -> Iterator[str]:
+    if array.dtype.kind == "f" and array.ndim > 2:  # reading all of every image would keep an accelerator waiting
+        array = array.reshape(len(array), -1)[:, :: -(-array[0].size // _LOOKED_AT)]
     if f"{name}={_MANY}" not in checked:
         values = np.unique(array)
         yield from [f"{name}={_MANY}"] if len(values) >= _MANY_VALUES else (f"{name}={v!r}" for v in values.tolist())

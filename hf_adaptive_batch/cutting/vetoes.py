@@ -18,6 +18,7 @@ class Vetoes:
         self._keeps_passes = options.pinning.keeps_passes
         self._on_any_change = "you have set `regroup=False`" if options.regroup is False else None
         self._on_regrouping: str | None = None
+        self.is_paused = False  # a forecast times the user's own batches between regrouped steps
         self._keeps_batch_statistics = has_batch_norm and options.max_micro_batch_size is None
         if options.regroup is False and (options.max_micro_batch_size or 2**63) < batching.device_batch_size:
             raise ValueError(
@@ -40,7 +41,7 @@ class Vetoes:
     @property
     def allow_regrouping(self) -> bool:
         has_started = self._state.resized or bool(self._options.regroup)
-        return has_started and not self._keeps_passes and self.obstacle is None
+        return has_started and not self._keeps_passes and not self.is_paused and self.obstacle is None
 
     @property
     def obstacle(self) -> str | None:

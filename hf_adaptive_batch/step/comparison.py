@@ -53,7 +53,7 @@ def compare_joined(
     first = max(own, key=LossMean.ITEMS.count)
     # As in a regrouped step, all passes divide by one count.
     own, other = ([replace(batch, num_items=first.num_items) for batch in cut] for cut in (own, other))
-    with _without_randomness(objective, first, shares_batch_norm):
+    with _in_isolation(objective, first, shares_batch_norm):
         with torch.no_grad():
             loss = _loss_function(objective)
             with ClassWeights() as class_weights:
@@ -76,14 +76,15 @@ def compare_joined(
 def compare_collated(passes: TrainingPasses, own: Cut, other: Cut, mean: LossMean) -> Verdict:
     """For two cuts that the collator has made, whose passes each take their own `mean`."""
     own, other = ([passes.counted(batch) for batch in cut] for cut in (own, other))
-    with passes.objective.steady(own[0]):
+    with _in_isolation(passes.objective, own[0], shares_batch_norm=False):
         return _Comparison(Sketcher(passes), own, other, passes.objective.precision).verdict([mean])
 
 
 @contextmanager
-def _without_randomness(objective: TrainerObjective, first: MicroBatch, shares_batch_norm: bool) -> Iterator[None]:
+def _in_isolation(objective: TrainerObjective, first: MicroBatch, shares_batch_norm: bool) -> Iterator[None]:
+    """Passes within it draw no random number and leave no trace."""
     layers = batch_norm_layers(objective.model) if shares_batch_norm else []
-    with objective.steady(first), ExitStack() as stack:
+    with objective.steady(first), objective.isolated(), ExitStack() as stack:
         for layer in layers:
             stack.enter_context(patched(layer, training=True))
         yield
@@ -91,7 +92,7 @@ def _without_randomness(objective: TrainerObjective, first: MicroBatch, shares_b
 
 def _loss_function(objective: TrainerObjective) -> Callable[[MicroBatch], float]:
     def loss(micro_batch: MicroBatch) -> float:
-        with objective.isolated(), normalising_apart(objective.model, micro_batch.batch_sizes):
+        with normalising_apart(objective.model, micro_batch.batch_sizes):
             return objective.loss(micro_batch.inputs, micro_batch.num_items).mean().item()
 
     return loss

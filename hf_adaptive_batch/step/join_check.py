@@ -50,6 +50,7 @@ class JoinCheck:
         self._passes = passes
         self._processes = passes.engine.processes
         self._loss_check = loss_check
+        self._undecided_at: int | None = None  # the same step would give the same sample
         self.doubt: str | None = None  # why the latest check gave no evidence
 
     def unchecked_traits(self, stack: Stack) -> dict[int, set[str]]:
@@ -60,7 +61,9 @@ class JoinCheck:
 
     @property
     def may_check(self) -> bool:
-        return self._state.join_checks < _FIRST_CHECKS + _CHECKS_PER_DOUBLING * math.log2(self._state.cursor.step + 1)
+        step = self._state.cursor.step
+        allowance = _FIRST_CHECKS + _CHECKS_PER_DOUBLING * math.log2(step + 1)
+        return self._state.join_checks < allowance and step != self._undecided_at
 
     @property
     def is_renewal_due(self) -> bool:
@@ -131,11 +134,14 @@ class JoinCheck:
             # Batches with a trait that is new have not been joined so far.
             self._loss_check.refute(verdict.reason, may_have_held_before=is_renewal)
         elif verdict.finding is Finding.SHORTAGE:
-            self._planner.memory.shrink_measurement(sample.kind, sample.largest)
+            if not self._planner.memory.shrink_measurement(sample.kind, sample.largest):
+                self._undecided_at = state.cursor.step
         elif verdict.finding is Finding.FAILURE:
             state.refused_kinds[sample.kind] = verdict.reason
         elif verdict.finding is Finding.MATCH:
             self._accept(sample, verdict.means)
+        else:
+            self._undecided_at = state.cursor.step
 
     def _accept(self, sample: Sample, means: Sequence[LossMean]) -> None:
         state = self._state

@@ -65,7 +65,7 @@ class Recovery:
         Around the passes before the one that synchronises. The processes ask each other for a shortage at the end, and
         before each collective of the loss. One that has run short answers once, wherever the others ask next.
         """
-        self._has_run_short = self._is_alone
+        self._has_run_short = False
         if not self._is_guarded(plan):
             yield
             return
@@ -126,7 +126,8 @@ class Recovery:
 
     def _shrinks_budget(self, running: PassPlan | None) -> bool:
         """Before any growth, one of the user's own batches that does not fit is not ours to split."""
-        is_ours = self._has_run_short and running is not None and (running.is_joined or self._planner.state.resized)
+        has_run_short = self._has_run_short or self._is_alone
+        is_ours = has_run_short and running is not None and (running.is_joined or self._planner.state.resized)
         failed = filter(None, self._engine.processes.gather(running if is_ours else None))
         shrunk = [
             self._planner.memory.shrink(own.kind, own.size) for own in failed if own.kind and own.size is not None

@@ -37,7 +37,7 @@ class Sketcher:
         self._directions: dict[tuple[int, torch.device, torch.dtype], Tensor] = {}
 
     def sketch(self, micro_batch: MicroBatch, rounds_otherwise: bool = False) -> Sketch:
-        """With `rounds_otherwise`, every layer's output is off by about one rounding error."""
+        """Call it within `isolated`. `rounds_otherwise` puts each layer's output off by about one rounding error."""
         objective, losses = self._objective, []
 
         def loss() -> Tensor:
@@ -46,7 +46,6 @@ class Sketcher:
             return value * (min(self._engine.loss_scale(), _HIGHEST_LOSS_SCALE) / self._engine_scale)
 
         with (
-            objective.isolated(),
             torch.enable_grad(),
             normalising_apart(objective.model, micro_batch.batch_sizes),
             _with_rounding_noise(objective.model, objective.precision) if rounds_otherwise else nullcontext(),

@@ -26,7 +26,9 @@ def samples(count, longest, seed, layout):
 
 def _padded(rows, value, is_left=False):
     width = max(map(len, rows))
-    return torch.tensor([[value] * (width - len(row)) + row if is_left else row + [value] * (width - len(row)) for row in rows])
+    return torch.tensor(
+        [[value] * (width - len(row)) + row if is_left else row + [value] * (width - len(row)) for row in rows]
+    )
 
 
 def collate(layout, batch):

@@ -3,6 +3,7 @@
 import functools
 import gc
 import os
+import pkgutil
 import signal
 import sys
 from types import SimpleNamespace
@@ -420,7 +421,8 @@ if __name__ == "__main__":
         dist.init_process_group("gloo")
     for scenario in sys.argv[1:]:
         name, *arguments = scenario.split(":")
-        torch.save(globals()[name](*arguments), f"{scenario}.{RANK}.pt")
+        function = pkgutil.resolve_name(name) if "." in name else globals()[name]
+        torch.save(function(*arguments), f"{scenario}.{RANK}.pt")
     if PROCESSES > 1:
         dist.barrier()
         dist.destroy_process_group()

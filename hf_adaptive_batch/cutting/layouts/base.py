@@ -102,11 +102,16 @@ def lists_samples(value: Any, samples: int) -> bool:
 
 
 def concatenated(tensors: Sequence[Tensor], dim: int = 0) -> Tensor:
-    return pinned_like(torch.cat(list(tensors), dim), tensors[0])
+    if not tensors[0].is_pinned():
+        return torch.cat(list(tensors), dim)
+    shape = list(tensors[0].shape)
+    shape[dim] = sum(tensor.shape[dim] for tensor in tensors)
+    return torch.cat(list(tensors), dim, out=empty_like(tensors[0], shape))
 
 
-def pinned_like(tensor: Tensor, source: Tensor) -> Tensor:
-    return tensor.pin_memory() if source.is_pinned() else tensor
+def empty_like(source: Tensor, shape: Sequence[int]) -> Tensor:
+    """In pinned memory if the loader has put `source` there."""
+    return torch.empty(tuple(shape), dtype=source.dtype, device=source.device, pin_memory=source.is_pinned())
 
 
 def _as_array(value: Tensor | list[Any]) -> NDArray[Any]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..cut import Counts
 from ..padding import IGNORED, Facts, Padding, multiple_fact, side_fact, value_fact
-from .base import Fields, Layout, Rows, concatenated, is_plain_tensor, is_setting, lists_samples, pinned_like
+from .base import Fields, Layout, Rows, concatenated, empty_like, is_plain_tensor, is_setting, lists_samples
 
 _MASK = "attention_mask"
 _DECODER_FIELDS = ("decoder_attention_mask", "labels", "decoder_input_ids")
@@ -48,7 +48,7 @@ class PaddedLayout(Layout):
             if not axes or not is_small:
                 self.elements += value.numel()
         self.kind = " ".join(sorted(parts)) + (" in pairs" if rows_per_sample == 2 else "")
-        self.shapes = tuple(inputs), tuple(shapes), tuple(self.settings.values())
+        self.shapes = tuple(inputs), tuple(self.loads), tuple(shapes), tuple(self.settings.values())
 
     @classmethod
     def read(cls, inputs: Fields, samples: int, is_encoder_decoder: bool) -> "PaddedLayout | None":
@@ -115,7 +115,7 @@ class PaddedLayout(Layout):
         for name, value in self.inputs.items():
             if name in self.settings:
                 continue
-            if name in self.loads or any(name in part.layout.loads for part in parts):  # type: ignore[attr-defined]
+            if name in self.loads:
                 joined[name] = concatenated([part.layout.inputs[name] for part in parts])
                 continue
             slices = [
@@ -170,11 +170,11 @@ def _differs(array: NDArray[Any], value: float) -> NDArray[np.bool_]:
 def _padded(slices: Sequence[Tensor], width: int, value: float, is_left: bool) -> Tensor:
     if all(rows.shape[1] == width for rows in slices):
         return concatenated(slices)
-    joined = slices[0].new_full((sum(map(len, slices)), width, *slices[0].shape[2:]), value)
+    joined = empty_like(slices[0], (sum(map(len, slices)), width, *slices[0].shape[2:])).fill_(value)
     first = 0
     for rows in slices:
         kept = min(width, rows.shape[1])
         places = slice(-kept, None) if is_left else slice(kept)
         joined[first : first + len(rows), places] = rows[:, places]
         first += len(rows)
-    return pinned_like(joined, slices[0])
+    return joined
