@@ -67,7 +67,7 @@ def compare_joined(
                     loss(micro_batch)
         if divides is None:
             return Verdict(Finding.UNDECIDED, "the loss is zero or not finite")
-        comparison = _Comparison(Sketcher(passes), own, other, objective.precision)
+        comparison = _Comparison(Sketcher(passes, is_isolated=True), own, other, objective.precision)
         if not divides:
             return comparison.verdict(LossMean.candidates(first.inputs))
         return replace(comparison.verdict([LossMean.SUM]), means=(LossMean.ITEMS,))
@@ -76,8 +76,10 @@ def compare_joined(
 def compare_collated(passes: TrainingPasses, own: Cut, other: Cut, mean: LossMean) -> Verdict:
     """For two cuts that the collator has made, whose passes each take their own `mean`."""
     own, other = ([passes.counted(batch) for batch in cut] for cut in (own, other))
-    with _in_isolation(passes.objective, own[0], shares_batch_norm=False):
-        return _Comparison(Sketcher(passes), own, other, passes.objective.precision).verdict([mean])
+    # A pinned run keeps its passes even if its loss counts them, so each has to start from the same state.
+    sketcher = Sketcher(passes, is_isolated=False)
+    with passes.objective.steady(own[0]):
+        return _Comparison(sketcher, own, other, passes.objective.precision).verdict([mean])
 
 
 @contextmanager

@@ -31,13 +31,15 @@ class Sketch:
 
 
 class Sketcher:
-    def __init__(self, passes: TrainingPasses) -> None:
+    def __init__(self, passes: TrainingPasses, is_isolated: bool) -> None:
+        """`is_isolated` says that the caller isolates all passes together, which is cheaper."""
+        self._is_isolated = is_isolated
         self._objective = passes.objective
         self._engine = passes.engine
         self._directions: dict[tuple[int, torch.device, torch.dtype], Tensor] = {}
 
     def sketch(self, micro_batch: MicroBatch, rounds_otherwise: bool = False) -> Sketch:
-        """Call it within `isolated`. `rounds_otherwise` puts each layer's output off by about one rounding error."""
+        """`rounds_otherwise` puts each layer's output off by about one rounding error."""
         objective, losses = self._objective, []
 
         def loss() -> Tensor:
@@ -46,6 +48,7 @@ class Sketcher:
             return value * (min(self._engine.loss_scale(), _HIGHEST_LOSS_SCALE) / self._engine_scale)
 
         with (
+            nullcontext() if self._is_isolated else objective.isolated(),
             torch.enable_grad(),
             normalising_apart(objective.model, micro_batch.batch_sizes),
             _with_rounding_noise(objective.model, objective.precision) if rounds_otherwise else nullcontext(),
