@@ -6,7 +6,6 @@ from itertools import islice
 
 from torch.utils.data import DataLoader
 
-from ..sizing.budget import ceil_div
 from ..utils.collectives import Processes
 from ..utils.rng import derive_seed
 from .feed import RawBatches
@@ -91,12 +90,6 @@ class OwnStreamsFeed(StreamFeed):
     def _read_for_all(self, plan: StepPlan) -> tuple[list[Chunk], bool]:
         return self._read(plan)
 
-    def _most_chunks(self, plan: StepPlan) -> int:
-        """A short batch shortens its step. Filling that up would deal the later batches to other processes."""
-        if self._state.resized and self.planner.pinning.exact_sizes:
-            return plan.size
-        return ceil_div(plan.size, self._state.first_device_batch_size)
-
     def _start_pass(self, epoch: int) -> Iterator[Chunk]:
         if self._own_batches is not None:
             places = self._places_in_next_epoch()
@@ -132,8 +125,9 @@ class OwnStreamsFeed(StreamFeed):
             own, self._next_own = self._next_own, None
             self._places = [replace(place, batches=place.batches + 1) for place in self._places]
             for rank, size in enumerate(sizes):
-                if size:
-                    yield own if own and rank == self._processes.rank else Chunk([_Elsewhere] * size)
+                samples = own.samples if own and rank == self._processes.rank else [_Elsewhere] * size
+                if samples:  # a short batch takes a whole turn, as in the stock run
+                    yield Chunk(samples, missing=self._state.first_device_batch_size - size)
         self._ended_with_epoch = _ended(sizes)
 
     def _start_again(self, ranks: set[int]) -> list[int]:

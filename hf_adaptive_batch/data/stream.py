@@ -41,19 +41,25 @@ class Chunk:
 
     samples: list[Any]
     collated: MicroBatch | None = None
+    missing: int = 0  # samples that it falls short of a batch by, where it counts as a whole one
+
+    @property
+    def size(self) -> int:
+        """How far it moves the cursor."""
+        return len(self.samples) + self.missing
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A loader's worker would otherwise send each tensor through shared memory, at one open file apiece."""
         buffer = io.BytesIO()
         _Packer(buffer, pickle.HIGHEST_PROTOCOL).dump(self.samples)
-        return _unpack_chunk, (buffer.getvalue(), self.collated)
+        return _unpack_chunk, (buffer.getvalue(), self.collated, self.missing)
 
     def pin_memory(self) -> "Chunk":
         return replace(self, collated=self.collated and self.collated.pin_memory())
 
 
-def _unpack_chunk(samples: bytes, collated: MicroBatch | None) -> Chunk:
-    return Chunk(pickle.loads(samples), collated)
+def _unpack_chunk(samples: bytes, collated: MicroBatch | None, missing: int) -> Chunk:
+    return Chunk(pickle.loads(samples), collated, missing)
 
 
 class ChunkCollator:
@@ -117,7 +123,7 @@ class StreamFeed(Feed):
 
     def replan(self, plan: StepPlan) -> StepPlan:
         sizes = [len(chunk.samples) for chunk in self._step]
-        return self.planner.cut(plan.start, sum(sizes), sizes)
+        return self.planner.cut(plan.start, sum(chunk.size for chunk in self._step), sizes)
 
     def refetch(self, plan: StepPlan) -> Iterator[MicroBatch]:
         step = [sample for chunk in self._step for sample in chunk.samples]
@@ -163,13 +169,10 @@ class StreamFeed(Feed):
         if self._state.resized and not planner.pinning.steps_cross_epochs:
             # Look far enough ahead to see whether the stream ends in a tiny step.
             self._read_ahead(ceil_div(2 * self._state.batch_size, self._state.first_device_batch_size))
-            rest = sum(len(chunk.samples) for chunk in self._buffer)
+            rest = sum(chunk.size for chunk in self._buffer)
             samples = min(samples, planner.budget.share_of_epoch(rest, plan.start, self._state.batch_size))
-        chunks = self._take(samples, self._most_chunks(plan), planner.ends_on_a_whole_batch(plan.start, plan.size))
-        return chunks, not self._fill()
-
-    def _most_chunks(self, plan: StepPlan) -> int:
-        return self.planner.batching.accumulation_steps if self.planner.follows_stock else plan.size
+        most_chunks = planner.batching.accumulation_steps if planner.follows_stock else plan.size
+        return self._take(samples, most_chunks, planner.ends_on_a_whole_batch(plan.start, plan.size)), not self._fill()
 
     def _start_pass(self, epoch: int) -> Iterator[Chunk]:
         if hasattr(self._loader.dataset, "set_epoch"):
@@ -190,7 +193,7 @@ class StreamFeed(Feed):
             self._chunks = self._start_pass(cursor.epoch)
             to_skip = cursor.offset
             while to_skip and (chunks := self._take(to_skip, most_chunks=1, whole=False)):
-                to_skip -= len(chunks[0].samples)
+                to_skip -= chunks[0].size
             if cursor.offset and not self._fill():
                 raise different_order_error(f"the stream ends before sample {cursor.offset + 1:,}")
 
@@ -202,10 +205,10 @@ class StreamFeed(Feed):
                 break
             chunk = self._buffer.popleft()
             if is_too_large and not whole:
-                self._buffer.appendleft(Chunk(chunk.samples[samples:]))
+                self._buffer.appendleft(Chunk(chunk.samples[samples:], missing=chunk.missing))
                 chunk = Chunk(chunk.samples[:samples])
             chunks.append(chunk)
-            samples -= len(chunk.samples)
+            samples -= chunk.size
         return chunks
 
     def _read_ahead(self, chunks: int) -> None:

@@ -4,8 +4,9 @@ Finding code that counts its own passes, as a temperature does that falls with e
 Merged batches would make fewer passes, and such code would stop short of where it ends in the stock run.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch import Tensor, nn
 from transformers import Trainer
 
 from ..data.collation import MicroBatch
+from ..estimators.gradients import call_with, detached_parameters
 from ..utils.errors import failure_of
 from ..utils.internals.torch import MODULE_TABLES, BatchNorm, storage_key, unobserved
 from ..utils.patching import patched
@@ -49,11 +51,10 @@ def counter_in_loss(engine: Engine, objective: TrainerObjective, micro_batch: Mi
         def run_twice() -> None:
             for _ in range(2):
                 with forked_rng(objective.devices):
-                    objective.loss(inputs, micro_batch.num_items)
+                    _run_forward(engine, partial(objective.loss, inputs, micro_batch.num_items))
                 readings.append(_read(engine.trainer, engine.is_sharded))
 
-        # A sharded engine would wait for the backward pass.
-        with objective.isolated(), torch.set_grad_enabled(not engine.is_sharded):
+        with objective.isolated():
             failure = failure_of(run_twice)
         return {} if failure else _changes(*readings)
 
@@ -70,6 +71,13 @@ def counter_in_loss(engine: Engine, objective: TrainerObjective, micro_batch: Mi
         path for path, change in changes.items() if not _is_tally(change) or _is_same(change, by_one_row.get(path))
     )
     return next(filter(None, processes.gather(_first_name(counters))), None)
+
+
+def _run_forward(engine: Engine, loss: Callable[[], Tensor]) -> None:
+    """Some code counts only passes with a gradient. A sharded engine would then wait for the backward pass."""
+    model = engine.trainer.model
+    with torch.set_grad_enabled(not engine.is_sharded):
+        call_with(model, {} if engine.is_sharded else detached_parameters(model), loss)
 
 
 class TrainingStepWatch:

@@ -132,10 +132,10 @@ def _with_own_streams(data: TrainingData, processes: Processes) -> TrainingData:
     lengths = processes.gather(data.length or 0)
     if not all(lengths):
         return replace(data, length=None, leader=0)
-    # accelerate gives each process only its share of what its stream yields.
-    length = max(lengths) * (processes.count if data.prepared is data.loader else 1)
-    if min(lengths) < max(lengths):
-        length = round_up(length, data.batching.device_batch_size * processes.count)
+    length = max(lengths)  # accelerate gives each process only its share of what its stream yields
+    if data.prepared is data.loader:
+        batch = data.batching.device_batch_size
+        length = processes.count * (length if data.batching.drop_last else round_up(length, batch))
     return replace(data, length=length, leader=lengths.index(max(lengths)))
 
 

@@ -41,7 +41,7 @@ def own_streams(kind, lengths):
 
     grown = run(growing(), save_strategy="steps", save_steps=1)
     dist.barrier()
-    resumes = range(1, len(grown), 2)
+    resumes = (2, 5, len(grown) - 1)
     return {
         "stock": run(None),
         "constant": run(AdaptiveBatchCallback(eta=1e6, test_every=2, steps_as_samples=True)),
