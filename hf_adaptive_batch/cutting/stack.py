@@ -121,10 +121,13 @@ class Stack:
             return None
         return [[order[index] for index in group] for group in groups]
 
-    def contrasting_cut(self, limits: Counts) -> Groups:
+    def contrasting_cut(self, limits: Counts, sorted_by: Sequence[str] = ()) -> Groups:
         """For a check: passes that hold clearly more samples than a batch, or clearly fewer, and not all as many."""
         batch = max(layout.samples for layout in self.layouts.values())
         order = self.pieces.longest_first() if self.has_lengths else np.arange(len(self.pieces))
+        if sorted_by:
+            keys = [[rows.layout.arrays[name][rows.start] for name in sorted_by] for _, rows in self.rows]
+            order = np.array(sorted(order, key=keys.__getitem__))
         groups: Groups = []
         while len(order):
             most = (2 + len(groups) % 2) * (batch if self.by_rows else 1)

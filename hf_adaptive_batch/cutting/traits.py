@@ -3,7 +3,9 @@ What a batch shows of itself, in short phrases such as "task=2". Evidence covers
 joined only if checked batches had all of its traits.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -57,27 +59,61 @@ def _field_traits(name: str, array: NDArray[Any], checked: Collection[str]) -> I
         yield f"{name} starts with 0"
 
 
-def traits_of_any_cut(stack: Stack, checked: Collection[str]) -> set[str]:
-    traits = cut_traits(stack, [list(range(len(stack.pieces)))], checked)
-    has_lengths = bool((stack.pieces.widths != stack.pieces.widths[0]).any())
-    return traits | {REPADDED} if has_lengths else traits
+def traits_of_any_cut(stack: Stack, checked: Collection[str]) -> dict[int, set[str]]:
+    """For each batch: what the passes that it has a part in might do."""
+    shared = _mixing_traits(stack, [list(range(len(stack.pieces)))], checked)
+    widths = {layout.widths for layout in stack.layouts.values()} | {tuple(stack.widths([0]))}
+    if len(widths) > 1 or (stack.pieces.widths != stack.pieces.widths[0]).any():
+        shared.add(REPADDED)
+    traits = {place: set(shared) for place in stack.layouts}
+    for name in class_fields(stack, checked):
+        values = {place: _sample_values(layout, name) for place, layout in stack.layouts.items()}
+        repeated = _repeated(chain.from_iterable(values.values()))
+        for place, own in values.items():
+            traits[place].update(_twice(name, value) for value in repeated.intersection(own))
+    return traits
 
 
 def cut_traits(stack: Stack, groups: Groups, checked: Collection[str]) -> set[str]:
-    """What passes of these pieces do that no single batch shows: they mix values, and they change the padding."""
-    traits = set()
-    if REPADDED not in checked:
-        for group in groups:
-            widths = {stack.rows[piece][1].layout.widths for piece in group} | {tuple(stack.widths(group))}
-            traits |= {REPADDED} if len(widths) > 1 else set()
-    names = [name for name, array in stack.first.arrays.items() if array.ndim == 1]
-    for name in (*names, "the number of labels"):
-        if (trait := f"{name} is mixed") not in checked:
-            values = {place: _sample_values(layout, name) for place, layout in stack.layouts.items()}
-            of_pieces = [set(values[place][rows.start : rows.stop]) for place, rows in stack.rows]
-            if any(len(set().union(*(of_pieces[piece] for piece in group))) > 1 for group in groups):
-                traits.add(trait)
+    """What passes of these pieces do: they mix values, bring equal ones together, and change the padding."""
+    traits = _mixing_traits(stack, groups, checked)
+    for group in groups:
+        if len({stack.rows[piece][1].layout.widths for piece in group} | {tuple(stack.widths(group))}) > 1:
+            traits.add(REPADDED)
+    # A loss that divides by the count of a rare class looks like a sum, until a pass holds two of that class.
+    for name in class_fields(stack, checked):
+        for values in _values_in_passes(stack, groups, name):
+            traits.update(_twice(name, value) for value in _repeated(values))
     return traits
+
+
+def class_fields(stack: Stack, checked: Collection[str]) -> list[str]:
+    """Those with one value for each sample, of which they have shown only a few."""
+    return [name for name, array in stack.first.arrays.items() if array.ndim == 1 and f"{name}={_MANY}" not in checked]
+
+
+def _mixing_traits(stack: Stack, groups: Groups, checked: Collection[str]) -> set[str]:
+    names = [name for name, array in stack.first.arrays.items() if array.ndim == 1]
+    return {
+        trait
+        for name in (*names, "the number of labels")
+        if (trait := f"{name} is mixed") not in checked
+        and any(len(set(values)) > 1 for values in _values_in_passes(stack, groups, name))
+    }
+
+
+def _values_in_passes(stack: Stack, groups: Groups, name: str) -> list[list[Any]]:
+    values = {place: _sample_values(layout, name) for place, layout in stack.layouts.items()}
+    of_pieces = [values[place][rows.start : rows.stop] for place, rows in stack.rows]
+    return [[value for piece in group for value in of_pieces[piece]] for group in groups]
+
+
+def _repeated(values: Iterable[Any]) -> set[Any]:
+    return {value for value, count in Counter(values).items() if count > 1}
+
+
+def _twice(name: str, value: Any) -> str:
+    return f"{name} has {value} twice"
 
 
 def _sample_values(layout: Layout, name: str) -> Sequence[Any]:

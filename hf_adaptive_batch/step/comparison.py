@@ -46,13 +46,13 @@ class Verdict:
 
 
 def compare_joined(
-    passes: TrainingPasses, own: Cut, other: Cut, shares_batch_norm: bool, has_guessed_padding: bool
+    passes: TrainingPasses, own: Cut, others: Sequence[Cut], shares_batch_norm: bool, has_guessed_padding: bool
 ) -> Verdict:
     """`own` has the Trainer's counts of items. Call it between steps, when the model holds no gradient."""
     objective = passes.objective
     first = max(own, key=LossMean.ITEMS.count)
     # As in a regrouped step, all passes divide by one count.
-    own, other = ([replace(batch, num_items=first.num_items) for batch in cut] for cut in (own, other))
+    own, *others = ([replace(batch, num_items=first.num_items) for batch in cut] for cut in (own, *others))
     with _in_isolation(objective, first, shares_batch_norm):
         with torch.no_grad():
             loss = _loss_function(objective)
@@ -63,11 +63,11 @@ def compare_joined(
             if divides and _has_undivided_term(loss, first):
                 return Verdict(Finding.MISMATCH, "the loss adds a term for each batch, such as a router's balance")
             with _RefusingStrayIndices():
-                for micro_batch in other if has_guessed_padding else ():
+                for micro_batch in others[0] if has_guessed_padding else ():
                     loss(micro_batch)
         if divides is None:
             return Verdict(Finding.UNDECIDED, "the loss is zero or not finite")
-        comparison = _Comparison(Sketcher(passes, is_isolated=True), own, other, objective.precision)
+        comparison = _Comparison(Sketcher(passes, is_isolated=True), own, others, objective.precision)
         if not divides:
             return comparison.verdict(LossMean.candidates(first.inputs))
         return replace(comparison.verdict([LossMean.SUM]), means=(LossMean.ITEMS,))
@@ -79,7 +79,7 @@ def compare_collated(passes: TrainingPasses, own: Cut, other: Cut, mean: LossMea
     # A pinned run keeps its passes even if its loss counts them, so each has to start from the same state.
     sketcher = Sketcher(passes, is_isolated=False)
     with passes.objective.steady(own[0]):
-        return _Comparison(sketcher, own, other, passes.objective.precision).verdict([mean])
+        return _Comparison(sketcher, own, [other], passes.objective.precision).verdict([mean])
 
 
 @contextmanager
@@ -125,14 +125,13 @@ class _RefusingStrayIndices(TorchFunctionMode):
 class _Comparison:
     """Row 0 of each table is the loss, and the others are the parameters' gradients."""
 
-    def __init__(self, sketcher: Sketcher, own: Cut, other: Cut, precision: float) -> None:
+    def __init__(self, sketcher: Sketcher, own: Cut, others: Sequence[Cut], precision: float) -> None:
         self._sketcher = sketcher
         self._own = own
-        self._other = other
-        sketches = [sketcher.sketch(micro_batch) for micro_batch in (*own, *other)]
+        self._others = others
+        sketches = [sketcher.sketch(micro_batch) for cut in (own, *others) for micro_batch in cut]
         self._names = sorted({name for sketch in sketches for name in sketch.gradients})
-        tables = self._tables(sketches)
-        self._own_tables, self._other_tables = tables[: len(own)], tables[len(own) :]
+        self._own_tables, *self._other_tables = self._tables(sketches).split([len(cut) for cut in (own, *others)])
         self._tolerances = torch.tensor([1] + [_GRADIENT_ROUNDINGS] * len(self._names), device="cpu") * precision
 
     def _tables(self, sketches: Sequence[Sketch]) -> Tensor:
@@ -146,8 +145,11 @@ class _Comparison:
         return tables
 
     def verdict(self, candidates: Sequence[LossMean]) -> Verdict:
-        errors = {mean: self._errors(mean, self._other, self._other_tables) for mean in candidates}
-        usable = {mean: found for mean, found in errors.items() if found is not None}
+        usable = {}
+        for mean in candidates:
+            errors = (self._errors(mean, *other) for other in zip(self._others, self._other_tables, strict=True))
+            if found := [own for own in errors if own is not None]:
+                usable[mean] = torch.stack(found).amax(0)
         if not usable:
             return Verdict(Finding.UNDECIDED, "the gradient is zero or not finite")
         agreeing = [mean for mean, found in usable.items() if (found <= self._tolerances).all()]

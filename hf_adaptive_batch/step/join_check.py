@@ -1,6 +1,7 @@
 """Which batches have evidence that they may be joined, and when that evidence is taken."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,7 +10,7 @@ from accelerate.utils import send_to_device
 
 from ..cutting.cut import Counts, Groups
 from ..cutting.stack import Stack
-from ..cutting.traits import REPADDED, batch_traits, cut_traits, traits_of_any_cut, with_traits
+from ..cutting.traits import REPADDED, batch_traits, class_fields, cut_traits, traits_of_any_cut, with_traits
 from ..data.collation import MicroBatch
 from ..data.plan import Planner
 from ..utils.errors import Unsupported, describe
@@ -35,7 +36,7 @@ class Sample:
 
     kind: str
     own: list[MicroBatch]
-    other: list[MicroBatch]
+    others: list[list[MicroBatch]]
     traits: set[str]
     largest: Counts  # the size of the largest of the other passes
     has_guessed_padding: bool
@@ -57,7 +58,9 @@ class JoinCheck:
         """For each batch, by its place."""
         checked = set(self._state.checked_traits.get(stack.first.kind, ()))
         of_cut = traits_of_any_cut(stack, checked)
-        return {place: (batch_traits(layout, checked) | of_cut) - checked for place, layout in stack.layouts.items()}
+        return {
+            place: (batch_traits(layout, checked) | of_cut[place]) - checked for place, layout in stack.layouts.items()
+        }
 
     @property
     def may_check(self) -> bool:
@@ -73,21 +76,22 @@ class JoinCheck:
     def sample(self, lot: Lot, stack: Stack, limits: Counts, unchecked: Mapping[int, set[str]]) -> Sample | None:
         """None if the batches that could be compared would show nothing that is needed."""
         chosen = stack.only(_most_telling(stack, unchecked))
-        groups = chosen.contrasting_cut(limits)
         checked = set(self._state.checked_traits.get(stack.first.kind, ()))
-        moved = _moved_batches(chosen, groups)
+        cuts = _contrasting_cuts(chosen, limits)
+        moved = set().union(*(_moved_batches(*cut) for cut in cuts))
         traits = set().union(*(batch_traits(chosen.layouts[place], checked) for place in moved))
-        traits |= cut_traits(chosen, groups, checked) | cut_traits(chosen, chosen.own_groups, {*checked, REPADDED})
+        traits |= cut_traits(chosen, chosen.own_groups, checked) - {REPADDED}
+        traits = traits.union(*(cut_traits(*cut, checked) for cut in cuts))
         if not moved or not (self.is_renewal_due or any(traits & needed for needed in unchecked.values())):
             return None
         padding = stack.joining.padding
-        plans = [PassPlan.of(chosen, group) for group in groups]
+        sizes = (size for own, groups in cuts for size in own.pieces.sizes(groups))
         return Sample(
             stack.first.kind,
             own=[lot.batches[place] for place in chosen.layouts],
-            other=[lot.micro_batch(plan, padding) for plan in plans],
+            others=[[lot.micro_batch(PassPlan.of(own, group), padding) for group in groups] for own, groups in cuts],
             traits=traits,
-            largest=max(chosen.pieces.sizes(groups), key=lambda size: size[1:].tolist()),
+            largest=max(sizes, key=lambda size: size[1:].tolist()),
             has_guessed_padding=bool(stack.first.widths) and padding.is_guess("labels"),
         )
 
@@ -104,7 +108,7 @@ class JoinCheck:
 
     def _shared(self, sample: Sample | None) -> Sample:
         if self._processes.count > 1:
-            sample = sample and replace(sample, own=_on_host(sample.own), other=_on_host(sample.other))
+            sample = sample and replace(sample, own=_on_host(sample.own), others=list(map(_on_host, sample.others)))
             sample = next(filter(None, self._processes.gather(sample)))
         assert sample is not None
         return sample
@@ -115,7 +119,7 @@ class JoinCheck:
         own = [replace(batch, num_items=send_to_device(batch.num_items, device)) for batch in sample.own]
         try:
             return compare_joined(
-                self._passes, own, sample.other, self._planner.has_batch_norm, sample.has_guessed_padding
+                self._passes, own, sample.others, self._planner.has_batch_norm, sample.has_guessed_padding
             )
         except Unsupported:
             raise
@@ -160,20 +164,34 @@ def _most_telling(stack: Stack, unchecked: Mapping[int, set[str]]) -> list[int]:
     lengths = dict(zip(stack.layouts, stack.own_sizes[:, 1].tolist(), strict=True))
     traits = {place: batch_traits(layout, ()) for place, layout in stack.layouts.items()}
     chosen: list[int] = []
-    shown: set[str] = set()
+    shown: Counter[str] = Counter()
 
     def worth(place: int) -> tuple[int, ...]:
         is_new_length = all(lengths[place] != lengths[other] for other in chosen)
-        news = traits[place] - shown
-        return len(news & unchecked[place]), len(news), is_new_length, -lengths[place]
+        news = traits[place] - shown.keys()
+        is_needed_twice = any(shown[trait] < 2 for trait in unchecked[place] - traits[place])
+        return len(news & unchecked[place]), is_needed_twice, len(news), is_new_length, -lengths[place]
 
     while len(chosen) < min(len(stack.layouts), _MOST_COMPARED_BATCHES):
         best = max((place for place in stack.layouts if place not in chosen), key=worth)
-        if len(chosen) >= enough and not worth(best)[0]:
+        if len(chosen) >= enough and not any(worth(best)[:2]):
             break
         chosen.append(best)
-        shown |= traits[best]
+        shown.update(traits[best] | unchecked[best])
     return sorted(chosen)
+
+
+def _contrasting_cuts(stack: Stack, limits: Counts) -> list[tuple[Stack, Groups]]:
+    """One like a step's own and, where the samples have classes, one that sorts them by those."""
+    cuts = [(stack, stack.contrasting_cut(limits))]
+    layouts = stack.layouts.values()
+    values = {name: {v for own in layouts for v in own.arrays[name].tolist()} for name in class_fields(stack, ())}
+    samples = sum(layout.samples for layout in layouts)
+    names = sorted((name for name in values if 1 < len(values[name]) < samples), key=lambda name: len(values[name]))
+    if names and not stack.joining.keeps_batches:
+        by_rows = replace(stack, by_rows=True)
+        cuts.append((by_rows, by_rows.contrasting_cut(limits, sorted_by=names)))
+    return cuts
 
 
 def _moved_batches(stack: Stack, groups: Groups) -> set[int]:

@@ -60,7 +60,7 @@ def test_a_batch_that_has_no_rows_is_checked_through_its_collator(messages):
     callback, model = growing(eta=0.1, max_micro_batch_size=5), TokenModelWithExtra(shifts=True)
     patches = {"data_collator": collating(lambda samples: torch.ones(7 * len(samples), 2))}
     assert_steps_are_single_passes(train(callback, model, toys.texts(60), trainer_kwargs=patches, max_steps=3))
-    assert sum("left the loss unchanged on real batches" in line for line in messages) == 1
+    assert sum("A check on real batches found the same gradient" in line for line in messages) == 1
 
 
 def sample_weights(samples):

@@ -75,7 +75,7 @@ def test_the_limit_follows_the_peak_of_a_frozen_backbone():
         callback = AdaptiveBatchCallback(schedule={4: 32})
         _, usage = run(model, tokens(128, 64), callback, room * stock.peak)
         assert not usage.shortages
-        assert (callback.run_state["micro_batch_limit"] > 4) == merges
+        assert any(callback.run_state["measured_sizes"].values()) == merges
 
 
 def test_a_run_without_room_for_accumulation_goes_on_at_its_first_batch(warnings):

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 import toys
 from grouping import LOSSES, Tagger, assert_steps_are_the_users, collate, tagged_texts
 from harness import WatchedTrainer, assert_same_weights, gradient_at, growing, make_trainer, train
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from transformers import BertConfig, BertForMaskedLM, BertForSequenceClassification, Trainer
 
@@ -20,7 +20,7 @@ def largest_pass(trainer):
     return max(len(batch) for step in trainer.steps for batch in step.micro_batches)
 
 
-@settings(max_examples=40)
+@settings(max_examples=40, phases=[Phase.generate])  # shrinking a failure would take many minutes
 @given(
     loss=st.sampled_from(sorted(LOSSES)),
     order=st.sampled_from(sorted(grouping.TRAINERS)),
