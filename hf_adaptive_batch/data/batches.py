@@ -49,7 +49,7 @@ class BatchSamplerFeed(Feed):
         wanted = self.planner.at(cursor)
         if wanted is None:
             return None
-        self._orders.forget_before(cursor.epoch - 1)
+        self._orders.forget_before(cursor.epoch)
         epoch, index = cursor.epoch, cursor.offset // self._pass_size
         if not self._draws_lazily:  # the stock loader then has the order before it seeds its workers
             self._passes(epoch)
@@ -98,7 +98,8 @@ class BatchSamplerFeed(Feed):
 
     def _batches_at(self, place: Place) -> list[Any]:
         (epoch, index), count = place, self._processes.count
-        return self._orders.batches(epoch, self.planner.follows_stock)[index * count : (index + 1) * count]
+        batches = self._orders.batches(epoch, self.planner.follows_stock)
+        return [batches[number] for number in range(index * count, min((index + 1) * count, len(batches)))]
 
     def _fetch_at(self, place: Place, repeatable: bool = False) -> Fetch:
         batches, rank = self._batches_at(place), self._processes.rank

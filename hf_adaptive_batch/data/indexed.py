@@ -6,6 +6,7 @@ from typing import Any
 
 from torch.utils.data import DataLoader
 
+from ..sizing.budget import ceil_div
 from ..utils.collectives import Processes
 from ..utils.rng import derive_seed, seeded_rng
 from .collation import Collator, Fetch, MicroBatch, Window, WindowReader
@@ -35,17 +36,40 @@ class IndexedFeed(Feed):
         self._orders.sampler, self._reader.collator = sampler, collator
         if not self.planner.pinning.steps_cross_epochs:
             # The Trainer ends an epoch at its first length, even if the data has grown since.
-            self.planner.epoch_end = self._orders.epoch_length = min(length or 0, self._state.epoch_length or 0)
+            self._orders.epoch_length = min(length or 0, self._state.epoch_length or 0)
 
     def save_place(self) -> None:
         self._state.order = self._orders.recipe_at(self._state.cursor)
 
     def next_step(self) -> StepData | None:
-        plan = self.planner.at(self._state.cursor)
+        cursor, planner = self._state.cursor, self.planner
+        self._orders.forget_before(cursor.epoch)
+        planner.epoch_end = self._orders.epoch_length
+        plan = planner.at(cursor)
         if plan is None:
             return None
-        self._orders.forget_before(plan.start.epoch - 1)
-        return StepData(plan, self._prefetched(plan), self.planner.ends_epoch_early(plan))
+        if planner.follows_stock and not self._orders.is_drawn(cursor.epoch):
+            self._restart_at(plan)  # the stock loader seeds its workers before it draws the order
+        planner.epoch_end = self._epoch_end(cursor.epoch)
+        plan = self._within_order(planner.at(cursor))
+        return plan and StepData(plan, self._prefetched(plan), planner.ends_epoch_early(plan))
+
+    def _epoch_end(self, epoch: int) -> int:
+        length, batching = self._orders.length(epoch, self.planner.follows_stock), self.planner.batching
+        if length < self._orders.epoch_length and batching.drop_last:
+            return length - length % (batching.device_batch_size * batching.processes)
+        return length
+
+    def _within_order(self, plan: StepPlan | None) -> StepPlan | None:
+        """An epoch whose order falls short ends with a step, and no step runs into one."""
+        if plan is None:
+            return None
+        start, full = plan.start, self._orders.epoch_length
+        rest = self._epoch_end(start.epoch) - start.offset
+        epochs = range(start.epoch, start.epoch + ceil_div(start.offset + plan.size, full))
+        if plan.size <= rest or all(self._epoch_end(epoch) == full for epoch in epochs):
+            return plan
+        return self.planner.cut(start, rest) if rest > 0 else None
 
     def refetch(self, plan: StepPlan) -> Iterator[MicroBatch]:
         for fetch in self._fetches_of(plan, repeatable=True):
@@ -53,7 +77,7 @@ class IndexedFeed(Feed):
 
     def following(self, plan: StepPlan, samples: int) -> MicroBatch | None:
         # After the epoch's last batch comes its first.
-        is_last = plan.start.offset + plan.size + samples > self._orders.epoch_length
+        is_last = plan.start.offset + plan.size + samples > self._epoch_end(plan.start.epoch)
         first = -plan.start.offset if is_last else plan.size
         if is_last and plan.start.offset < samples:
             return None
@@ -74,7 +98,7 @@ class IndexedFeed(Feed):
     def __iter__(self) -> Iterator[Fetch]:
         """As the loader's sampler: one step's fetches after another's, as far ahead as the loader prefetches."""
         plan = self._restart
-        while plan:
+        while plan := self._within_order(plan):
             self._restart = None
             for number, fetch in enumerate(self._fetches_of(plan)):
                 self._in_flight.append((plan, number))
@@ -98,13 +122,16 @@ class IndexedFeed(Feed):
         renews_workers = self._loader.num_workers and not self._loader.persistent_workers
         is_stale = renews_workers and plan.start.epoch != self._started_in_epoch
         if self._iterator is None or is_stale or not self._skip_to(plan):
-            self._restart, self._started_in_epoch = plan, plan.start.epoch
-            self._in_flight.clear()
-            self._start_fetching(plan.start.samples_seen, is_mid_epoch=plan.start.offset > 0)
+            self._restart_at(plan)
         for _ in plan.fetches(self._processes.rank):
             micro_batches = self._take_fetched()
             self._in_flight.popleft()
             yield from micro_batches
+
+    def _restart_at(self, plan: StepPlan) -> None:
+        self._restart, self._started_in_epoch = plan, plan.start.epoch
+        self._in_flight.clear()
+        self._start_fetching(plan.start.samples_seen, is_mid_epoch=plan.start.offset > 0)
 
     def _skip_to(self, plan: StepPlan) -> bool:
         """Drop what was prefetched for another plan. False if the loader has run out."""

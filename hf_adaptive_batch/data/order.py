@@ -4,7 +4,8 @@ import base64
 import json
 import random
 import zlib
-from collections.abc import Sequence
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice, zip_longest
 from typing import Any
 
@@ -18,7 +19,9 @@ from ..utils.collectives import Processes
 from ..utils.errors import unsupported
 from ..utils.rng import derive_seed, forked_rng, seeded_rng
 
-Order = NDArray[np.int64]
+Order = NDArray[np.signedinteger[Any]]
+# An epoch can have many millions of indices, so they are handled in blocks, and kept in 32 bits where they fit.
+_BLOCK = 2**18
 
 
 def different_order_error(cause: str) -> ValueError:
@@ -27,6 +30,26 @@ def different_order_error(cause: str) -> ValueError:
         "with the original data set, seeds and loader settings, or set `ignore_data_skip=True` to start the current "
         "epoch afresh."
     )
+
+
+def _compact(numbers: Iterable[int]) -> Order:
+    stored, rest = array("i"), iter(numbers)
+    while len(block := np.fromiter(islice(rest, _BLOCK), dtype=np.int64)):
+        if stored.typecode == "i" and np.abs(block).max() > np.iinfo(np.intc).max:
+            stored = array("q", stored)
+        stored.frombytes(block.astype(stored.typecode).tobytes())
+    return np.frombuffer(stored, dtype=stored.typecode)
+
+
+def _blocks(order: Order) -> Iterator[tuple[int, Order]]:
+    return ((start, order[start : start + _BLOCK]) for start in range(0, len(order), _BLOCK))
+
+
+def _checksum(order: Order) -> int:
+    checksum = 0
+    for _, block in _blocks(order):
+        checksum = zlib.crc32(block.astype(np.int64).tobytes(), checksum)
+    return checksum
 
 
 class EpochOrders:
@@ -49,19 +72,27 @@ class EpochOrders:
         parts = {start.epoch + ahead: order[offsets[epochs == ahead]] for ahead, order in enumerate(orders)}
         return {epoch: part.tolist() for epoch, part in parts.items() if len(part)}
 
+    def is_drawn(self, epoch: int) -> bool:
+        return epoch in self._orders
+
+    def length(self, epoch: int, ambient: bool) -> int:
+        """A sampler may give fewer indices than its length promises, as a curriculum does in its first epochs."""
+        return min(len(self._order(epoch, ambient)), self.epoch_length)
+
     def spread(self, epoch: int, batch_size: int, count: int, ambient: bool) -> list[list[int]]:
         """Up to `count` of the epoch's full batches, from its first to its last."""
-        order, batches = self._order(epoch, ambient), max(self.epoch_length // batch_size, 1)
+        order, batches = self._order(epoch, ambient), max(self.length(epoch, ambient) // batch_size, 1)
         starts = np.unique(np.linspace(0, batches - 1, count).round().astype(int)) * batch_size
         return [order[start : start + batch_size].tolist() for start in starts]
 
     def checksum(self, epoch: int) -> int:
-        return zlib.crc32(self._order(epoch, ambient=False).tobytes())
+        self._order(epoch, ambient=False)
+        return self._recipes[epoch]["checksum"]
 
     def forget_before(self, epoch: int) -> None:
-        for kept in (self._orders, self._recipes):
-            for old in [old for old in kept if old < epoch]:
-                del kept[old]
+        """The recipe of the epoch before stays, for a checkpoint between the two."""
+        self._orders = {kept: order for kept, order in self._orders.items() if kept >= epoch}
+        self._recipes = {kept: recipe for kept, recipe in self._recipes.items() if kept >= epoch - 1}
 
     def recipe_at(self, cursor: Cursor) -> dict[str, Any] | None:
         if cursor.offset:
@@ -115,17 +146,14 @@ class EpochOrders:
         self._orders[epoch] = order
         self._recipes[epoch] = {
             "epoch": epoch,
-            "checksum": zlib.crc32(order.tobytes()),
+            "checksum": _checksum(order),
             "generators": {name: base64.b64encode(zlib.compress(state)).decode() for name, state in used.items()},
             # A length-grouped order depends on the batch size that the sampler was built for.
             "group_size": self.sampler.batch_size if isinstance(self.sampler, LengthGroupedSampler) else None,
         }
 
     def _read_sampler(self) -> Order:
-        order = np.fromiter(self.sampler, dtype=np.int64)
-        if len(order) < self.epoch_length:
-            raise ValueError(f"The sampler gave {len(order)} indices, but its length promises {self.epoch_length}.")
-        return order
+        return _compact(self.sampler)
 
     @property
     def _samplers(self) -> dict[str, Any]:
@@ -155,34 +183,64 @@ class EpochOrders:
                 generator.set_state(torch.frombuffer(bytearray(state), dtype=torch.uint8))
 
 
+class Batches:
+    """A batch sampler's batches, from an order in which -1 ends each."""
+
+    def __init__(self, order: Order) -> None:
+        self.order = order
+        ends = ((start + np.flatnonzero(block < 0)).tolist() for start, block in _blocks(order))
+        self._ends = _compact(chain.from_iterable(ends))
+
+    def __len__(self) -> int:
+        return len(self._ends)
+
+    def __getitem__(self, index: int) -> Order:
+        return self.order[self._ends[index - 1] + 1 if index else 0 : self._ends[index]]
+
+    def __iter__(self) -> Iterator[Order]:
+        return map(self.__getitem__, range(len(self)))
+
+
 class EpochBatches(EpochOrders):
-    """For a batch sampler, of which at most `epoch_length` batches count. In an order, -1 ends each batch."""
+    """For a batch sampler, of which at most `epoch_length` batches count."""
 
     def __init__(self, sampler: Any, epoch_length: int, seed: int, shared_by: Processes | None) -> None:
         """With `shared_by`, the sampler gives each of those processes only its own share."""
         super().__init__(sampler, epoch_length, seed)
         self._shared_by = shared_by
-        self._split: tuple[Order | None, list[Order]] = (None, [])
+        self._batches: dict[int, Batches] = {}
 
-    def batches(self, epoch: int, ambient: bool) -> list[Order]:
+    def batches(self, epoch: int, ambient: bool) -> Batches:
         order = self._order(epoch, ambient)
-        if self._split[0] is not order:
-            self._split = order, [batch[:-1] for batch in np.split(order, np.flatnonzero(order < 0) + 1)[:-1]]
-        return self._split[1]
+        if epoch not in self._batches or self._batches[epoch].order is not order:
+            self._batches[epoch] = Batches(order)
+        return self._batches[epoch]
+
+    def forget_before(self, epoch: int) -> None:
+        super().forget_before(epoch)
+        self._batches = {kept: batches for kept, batches in self._batches.items() if kept >= epoch}
 
     def _read_sampler(self) -> Order:
         processes = self._shared_by
-        own = islice(self.sampler, self.epoch_length // (processes.count if processes else 1))
-        batches = [[*batch, -1] for batch in own if len(batch)]
-        if processes and processes.count > 1:
-            shares = processes.gather(batches)
-            first, *others = ({*chain.from_iterable(share)} - {-1} for share in shares)
-            if any(len(first & other) > 0.9 * len(first) for other in others):
-                remedy = "Return `self.accelerator.prepare(loader)`"
-                raise unsupported("a data loader that gives every process the same samples", remedy)
-            batches = [batch for turn in zip_longest(*shares, fillvalue=[]) for batch in turn]
-        return np.fromiter(chain.from_iterable(batches), dtype=np.int64)
+        own = _joined(islice(self.sampler, self.epoch_length // (processes.count if processes else 1)))
+        if processes is None or processes.count == 1:
+            return own
+        shares = processes.gather(own)
+        _require_different_samples(shares)
+        turns = zip_longest(*map(Batches, shares), fillvalue=own[:0])
+        return _joined(batch.tolist() for turn in turns for batch in turn)
 
     @property
     def _samplers(self) -> dict[str, Any]:
         return {"sampler": self.sampler, "inner sampler": getattr(self.sampler, "sampler", None)}
+
+
+def _joined(batches: Iterable[Any]) -> Order:
+    return _compact(chain.from_iterable([*batch, -1] for batch in batches if len(batch)))
+
+
+def _require_different_samples(shares: list[Order]) -> None:
+    first = np.unique(shares[0][shares[0] >= 0])
+    if any(np.isin(first, other).sum() > 0.9 * len(first) for other in shares[1:]):
+        remedy = "Return `self.accelerator.prepare(loader)`"
+        raise unsupported("a data loader that gives every process the same samples", remedy)
