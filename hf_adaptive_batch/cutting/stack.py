@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .cut import UNLIMITED, Counts, Groups, PassCost, Pieces, capacity, cut_by_length, cut_flat, cut_in_order, fit
-from .layouts.base import Fields, Layout, Rows
+from .layouts.base import Layout, Rows
 from .padding import Padding
 
 
@@ -121,13 +121,17 @@ class Stack:
             return None
         return [[order[index] for index in group] for group in groups]
 
-    def contrasting_cut(self, limits: Counts, sorted_by: Sequence[str] = ()) -> Groups:
-        """For a check: passes that hold clearly more samples than a batch, or clearly fewer, and not all as many."""
+    def contrasting_cut(self, limits: Counts, sorted_by: Sequence[str] = (), shift: int = 0) -> Groups:
+        """
+        For a check: passes that hold clearly more samples than a batch, or clearly fewer, and not all as many.
+        A `shift` moves their bounds by so many pieces.
+        """
         batch = max(layout.samples for layout in self.layouts.values())
         order = self.pieces.longest_first() if self.has_lengths else np.arange(len(self.pieces))
         if sorted_by:
             keys = [[rows.layout.arrays[name][rows.start] for name in sorted_by] for _, rows in self.rows]
             order = np.array(sorted(order, key=keys.__getitem__))
+        order = np.roll(order, -shift)
         groups: Groups = []
         while len(order):
             most = (2 + len(groups) % 2) * (batch if self.by_rows else 1)
@@ -140,10 +144,6 @@ class Stack:
 
     def widths(self, group: Sequence[int]) -> list[int]:
         return (self.pieces.widths[group].max(0) - self.joining.added_length).tolist()
-
-    def join(self, group: Sequence[int]) -> Fields:
-        parts = [self.rows[piece][1] for piece in group]
-        return parts[0].layout.join(parts, self.widths(group), self.joining.padding)
 
 
 def stacks_of(layouts: Mapping[int, Layout], joining: Joining, apart: Mapping[int, Hashable]) -> list[Stack]:

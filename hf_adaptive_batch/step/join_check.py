@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -78,11 +78,16 @@ class JoinCheck:
         chosen = stack.only(_most_telling(stack, unchecked))
         checked = set(self._state.checked_traits.get(stack.first.kind, ()))
         cuts = _contrasting_cuts(chosen, limits)
-        moved = set().union(*(_moved_batches(*cut) for cut in cuts))
-        traits = set().union(*(batch_traits(chosen.layouts[place], checked) for place in moved))
-        traits |= cut_traits(chosen, chosen.own_groups, checked) - {REPADDED}
-        traits = traits.union(*(cut_traits(*cut, checked) for cut in cuts))
-        if not moved or not (self.is_renewal_due or any(traits & needed for needed in unchecked.values())):
+        traits = set().union(*(_traits_shown(*cut, checked) for cut in cuts))
+        needed = set().union(*unchecked.values())
+        # The passes' bounds may have fallen just where the length or a class changes.
+        for shift in (1, 2) if needed - traits else ():
+            groups = chosen.contrasting_cut(limits, shift=shift)
+            if missing := (needed - traits) & _traits_shown(chosen, groups, checked):
+                cuts.append((chosen, groups))
+                traits |= missing
+        is_moved = any(_moved_batches(*cut) for cut in cuts)
+        if not is_moved or not (self.is_renewal_due or traits & needed):
             return None
         padding = stack.joining.padding
         sizes = (size for own, groups in cuts for size in own.pieces.sizes(groups))
@@ -192,6 +197,12 @@ def _contrasting_cuts(stack: Stack, limits: Counts) -> list[tuple[Stack, Groups]
         by_rows = replace(stack, by_rows=True)
         cuts.append((by_rows, by_rows.contrasting_cut(limits, sorted_by=names)))
     return cuts
+
+
+def _traits_shown(stack: Stack, groups: Groups, checked: Collection[str]) -> set[str]:
+    """Those that a match between the batches and this cut would be evidence for."""
+    traits = cut_traits(stack, groups, checked) | (cut_traits(stack, stack.own_groups, checked) - {REPADDED})
+    return traits.union(*(batch_traits(stack.layouts[place], checked) for place in _moved_batches(stack, groups)))
 
 
 def _moved_batches(stack: Stack, groups: Groups) -> set[int]:

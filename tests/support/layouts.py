@@ -4,10 +4,9 @@ import random
 
 import torch
 import torch.nn.functional as F
+from harness import SeenStep, flat_gradient, make_trainer
 from torch import nn
 from transformers import PrinterCallback, Trainer, TrainerCallback
-
-from harness import SeenStep, flat_gradient, make_trainer
 
 PADDING, VOCABULARY = 11, 12
 LAYOUTS = ("one size", "right", "left", "encoder-decoder", "flat", "pairs")
