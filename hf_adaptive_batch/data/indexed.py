@@ -52,7 +52,7 @@ class IndexedFeed(Feed):
             self._restart_at(plan)  # the stock loader seeds its workers before it draws the order
         planner.epoch_end = self._epoch_end(cursor.epoch)
         plan = self._within_order(planner.at(cursor))
-        return plan and StepData(plan, self._prefetched(plan), planner.ends_epoch_early(plan))
+        return None if plan is None else StepData(plan, self._prefetched(plan), planner.ends_epoch_early(plan))
 
     def _epoch_end(self, epoch: int) -> int:
         length, batching = self._orders.length(epoch, self.planner.follows_stock), self.planner.batching
