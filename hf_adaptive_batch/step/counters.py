@@ -31,6 +31,8 @@ _MOST_ELEMENTS = 1024
 _WATCHED_PASSES = 4
 # Two changes are the same if they differ by less than this part of their size.
 _SAME_CHANGE = 0.01
+# ZeRO 3 keeps these on each module. They fall again in the backward pass.
+_DEEPSPEED_COUNTS = ("applied_pre_backward_ref_cnt", "ds_grads_remaining")
 
 Numbers = dict[Path, np.ndarray]
 
@@ -157,7 +159,7 @@ def _read(trainer: Trainer, is_sharded: bool) -> Numbers:
                     numbers |= {(path, key): _spread(entry) for key, entry in entries if type(entry) in (int, float)}
             elif id(value) not in statistics and _is_readable(value):
                 numbers[path] = _spread(value)
-    return numbers
+    return {path: value for path, value in numbers.items() if path[1] not in _DEEPSPEED_COUNTS}
 
 
 def _is_readable(value: Any) -> bool:

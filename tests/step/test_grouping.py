@@ -45,7 +45,8 @@ def test_every_grown_step_is_one_that_the_user_could_have_run(
     stock = train(None, Tagger(loss), data, cls, **COLLATED, **settings)
     assert_steps_are_the_users(stock, [step.indices for step in trainer.steps], trainer.steps)
     assert sorted(trainer.indices) == sorted(stock.indices)
-    if not grouping.adds_up(loss, longest):
+    # Batches of one width can be joined with their padding as it is.
+    if not grouping.adds_up(loss, longest) and (loss, scaling) != ("padding in the mean", "auto"):
         assert trainer.micro_batches == stock.micro_batches
     if drop_last and order != "batch sampler" and scaling == "none":
         assert not any(len(batch) % device_batch for batch in trainer.micro_batches)

@@ -1,4 +1,4 @@
-"""Every layout that can be joined: a collator, a model that reads it, and a way to read it back. Nothing of the library."""
+"""For each layout that can be joined: a collator, a model, and a way to read a batch back without the library."""
 
 import random
 
