@@ -70,12 +70,15 @@ class BatchPolicy:
     def _follow_spikes(self, norm_ratio: float) -> None:
         state, step = self._state, self._state.cursor.step
         state.spike_steps = [earlier for earlier in state.spike_steps if earlier > step - STEPS_PER_SPIKE_COUNT]
-        if norm_ratio < SPIKE:
+        # Spikes in a row, and those that follow a jump of the loss, belong to a blow-up, which the loss has to show.
+        jumps = (retreat.step for retreat in state.retreats if retreat.cause == Cause.LOSS_JUMP)
+        if norm_ratio < SPIKE or step - 1 in state.spike_steps or any(step - at < STEPS_OF_BLAME for at in jumps):
             return
         state.spike_steps.append(step)
-        state.has_spiked |= len(state.spike_steps) >= SPIKES_THAT_HOLD
-        is_grown = self._options.has_default_cap and state.batch_size > state.first_batch_size
-        if is_grown and len(state.spike_steps) >= SPIKES_IN_A_SETBACK:
+        if state.batch_size <= state.first_batch_size:
+            state.has_spiked |= len(state.spike_steps) >= SPIKES_THAT_HOLD
+        elif self._options.has_default_cap and len(state.spike_steps) >= SPIKES_IN_A_SETBACK:
+            state.has_spiked = True
             retreat = self._retreat(
                 state.first_batch_size, Cause.GRADIENT_SPIKES, state.samples_seen, was_unstable=True
             )

@@ -113,7 +113,7 @@ class RunState:
     retreats: list[Retreat] = _saved(_list_of(_is_retreat), default_factory=list)
     loss_watch: LossWatch = _saved(_is_loss_watch, default_factory=LossWatch)
     spike_steps: list[int] = _saved(_list_of(_is_count), default_factory=list)  # the recent ones, under `SpikeGuard`
-    has_spiked: bool = _saved(_is_a(bool), default=False)  # ever often enough to hold the batch
+    has_spiked: bool = _saved(_is_a(bool), default=False)  # at the first batch, or up to a retreat
 
     # `StepLosses`: the `Reading`s that the policy has yet to see.
     unjudged_losses: list[list[float]] = _saved(_list_of(_list_of(_is_number, 3)), default_factory=list)

@@ -10,7 +10,7 @@ import pytest
 import torch
 from accelerate import Accelerator
 from plain import own_callback
-from setback_runs import FIRST, SavingAroundJump, Scripted, blow_up, fall, jump, run, script
+from setback_runs import FIRST, SavingAroundJump, Scripted, blow_up, fall, jump, run, script, spikes
 from torch.overrides import TorchFunctionMode
 
 from hf_adaptive_batch.sizing.loss_watch import NOT_FINITE, LossWatch
@@ -19,7 +19,7 @@ from hf_adaptive_batch.sizing.retreats import Retreat, fallen_noise_scale
 
 def assert_recovers_from_blow_up(result):
     (retreat,) = result.retreats
-    assert retreat["batch_size"] / FIRST * 0.04 > 0.15 and retreat["next_batch_size"] == FIRST
+    assert retreat["batch_size"] / FIRST * 0.05 > 0.15 and retreat["next_batch_size"] == FIRST
     later = [record["next_batch_size"] for record in result.history if record["step"] > retreat["step"]]
     assert FIRST < max(later) <= retreat["batch_size"] / 2
     assert result.rows[-1]["loss"] < 3  # the labels' own noise is 1
@@ -80,20 +80,37 @@ def test_two_processes_take_the_same_decisions(tmp_path):
     assert_recovers_from_blow_up(first["blow_up"])
     assert_turns_back_and_grows_again(first["jump"])
     assert_comes_down_once(first["fall"])
+    assert [record["retreat"] for record in first["spikes"].retreats] == ["gradient_spikes"]
     assert first["resumed"].history == first["jump"].history
     torch.testing.assert_close(first["resumed"].weights, first["jump"].weights, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(
     "options",
-    [{"schedule": {400: 32}}, {"max_batch_size": 32, "lr_scaling": "linear"}, {"noise_cap": 3}],
+    [{"schedule": {400: 16}}, {"max_batch_size": 32, "lr_scaling": "linear"}, {"noise_cap": 3}],
     ids=str,
 )
 def test_named_sizes_stay_and_get_one_warning(options, warnings):
-    result = blow_up(options=options, max_steps=220)
+    result = blow_up(options=options, max_steps=160, learning_rate=0.06)
     assert not result.retreats
     assert all(before["batch_size"] <= after["batch_size"] for before, after in pairwise(result.rows))
     assert sum("resume from an earlier checkpoint and set `max_batch_size=" in line for line in warnings) == 1
+
+
+def test_unclipped_sgd_turns_back_from_spikes_and_cuts_them_meanwhile(warnings):
+    weights = []
+    noting = own_callback(on_step_end=lambda state, model, **_: weights.append(model.layer.weight.detach().clone()))
+    result = spikes(1500, callbacks=[noting], save_strategy="steps", save_steps=60)
+    (retreat,) = result.retreats
+    assert retreat["retreat"] == "gradient_spikes" and 1700 < retreat["samples_seen"] < 1800
+    assert ["keeps spiking" in line for line in warnings] == [True]
+    updates = torch.stack(weights).diff(dim=0).norm(dim=(1, 2))[retreat["step"] - 30 : retreat["step"]]
+    assert 2 < updates.max() / updates.median() < 4.5  # uncut, a spike is about 20 times the usual update
+    assert spikes(1500, resume="out/checkpoint-180").weights.equal(result.weights)
+
+
+def test_clipped_sgd_needs_no_such_guard():
+    assert not spikes(1500, max_grad_norm=1).retreats
 
 
 def test_single_bad_batches_and_short_last_steps_are_no_setbacks():

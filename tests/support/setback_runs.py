@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import torch
 import torch.nn.functional as F
-from harness import arguments
+from harness import ARGUMENT_NAMES, arguments
 from transformers import PrinterCallback, Trainer, TrainerCallback, default_data_collator
 
 from hf_adaptive_batch import AdaptiveBatchCallback
@@ -69,7 +69,9 @@ def run(data, model=None, options=None, resume=None, callbacks=(), optimizers=(N
         "lr_scheduler_type": "constant",
         "logging_steps": 25,
     }
-    trainer = InOrder(
+    is_argument = "train_sampling_strategy" in ARGUMENT_NAMES
+    defaults |= {"train_sampling_strategy": "sequential"} if is_argument else {}
+    trainer = (Trainer if is_argument else InOrder)(
         model or Scripted(),
         arguments(**defaults | settings),
         default_data_collator,
@@ -90,13 +92,14 @@ def run(data, model=None, options=None, resume=None, callbacks=(), optimizers=(N
 
 
 def blow_up(**settings):
-    return run(least_squares(), Line(), learning_rate=0.04, **settings)
+    return run(least_squares(), Line(), **{"learning_rate": 0.05} | settings)
 
 
 def jump(**settings):
     """The loss rises by half on average. In two processes, only one of them sees it."""
     data = script(level=lambda index: 2 if index >= 1800 and index % 4 < 2 else 1)
-    return run(data, optim="adamw_torch", weight_decay=0.1, **settings)
+    options = {"max_batch_size": 16, "noise_cap": True}  # reached long before the jump
+    return run(data, optim="adamw_torch", weight_decay=0.1, **{"options": options} | settings)
 
 
 class SavingAroundJump(TrainerCallback):
@@ -108,8 +111,16 @@ def fall(**settings):
     return run(script(3600, noise_scale=lambda index: 100 if index < 1500 else 4), **settings)
 
 
+def spikes(start, **settings):
+    """From `start` on, every 100th sample has a gradient a hundred times the usual one."""
+    data = script(2400)
+    for sample in data[start::100]:
+        sample["x"] = 100 * sample["x"]
+    return run(data, **settings)
+
+
 def setbacks():
     """Each kind, and a resume between the steps that make up a jump."""
     jumped = jump(callbacks=[SavingAroundJump()], logging_steps=1)
     resumed = jump(resume=f"out/checkpoint-{jumped.retreats[0]['step'] - 1}", logging_steps=1)
-    return {"blow_up": blow_up(), "jump": jumped, "resumed": resumed, "fall": fall()}
+    return {"blow_up": blow_up(), "jump": jumped, "resumed": resumed, "fall": fall(), "spikes": spikes(1500)}
