@@ -1,35 +1,50 @@
 """
 The bare one-liner against the stock run and a constant batch with as many steps.
 
-    python benchmarks/one_liner.py DATA [--jobs cnn] [--arms stock one-liner] [--seeds 2 3 4] [--results FILE]
+    python benchmarks/one_liner.py DATA [--jobs cnn] [--arms stock one-liner] [--seeds 5 6 7] [--results FILE]
     python benchmarks/one_liner.py DATA --tune stock|constant
 
-DATA holds `cifar10/` and `tinyshakespeare/input.txt`. Finished runs are skipped. `--tune` tries rates on seed 0.
-Seeds 0 and 1 are kept for tuning. Nothing is timed here; see `wall_time.py`.
+DATA holds `cifar10/`, `gsm8k/train.jsonl` and `tinyshakespeare/input.txt`. Finished runs are skipped. `--tune` tries
+rates on seed 0. The arm `advised` follows the closing message of the arm `monitored`. Each result notes its process's
+CPU time, as a guide to what it costs; `wall_time.py` compares times.
 """
 
 import argparse
 import json
+import logging
 import math
+import re
 import tempfile
+from logging.handlers import BufferingHandler
 from pathlib import Path
 from statistics import geometric_mean, mean
 from time import process_time
 from typing import Any
+from unittest import mock
 
 from jobs import JOBS, TABLE_JOBS, Job
 from transformers import Trainer
 
 from hf_adaptive_batch import AdaptiveBatchCallback
 
-ARMS = ("stock", "one-liner", "constant", "eta=0.05", "eta=0.2", "ramp", "tuned constant")
+ARMS = ("stock", "one-liner", "constant", "eta=0.05", "eta=0.2", "ramp", "tuned constant", "monitored", "advised")
 RESULTS = Path("runs", "one_liner.json")
-_COLUMNS = ("job", "arm", "seeds", "steps", "fewer steps", "batch at mid-run", "validation loss", "accuracy")
+_COLUMNS = (
+    "job",
+    "arm",
+    "seeds",
+    "steps",
+    "fewer steps",
+    "batch at mid-run",
+    "retreats",
+    "validation loss",
+    "accuracy",
+)
 
 
 def run(job: Job, seed: int, callback: AdaptiveBatchCallback | None = None, **overrides: Any) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
-        trainer = job.trainer(folder, seed, [callback] if callback else [], log_level="error", **overrides)
+        trainer = job.trainer(folder, seed, [callback] if callback else [], **{"log_level": "error"} | overrides)
         start = process_time()
         trainer.train()
         seconds = round(process_time() - start, 1)
@@ -56,11 +71,26 @@ def run_constant(job: Job, seed: int, runs: dict, factor: float) -> dict[str, fl
     return run(job, seed, per_device_train_batch_size=size, learning_rate=rate)
 
 
+def run_monitored(job: Job, seed: int) -> dict[str, Any]:
+    """The result holds the settings that the closing message gives."""
+    said, logger = BufferingHandler(10**6), logging.getLogger("transformers.hf_adaptive_batch")
+    with mock.patch.multiple(logger, handlers=[said], propagate=False):
+        result = run(job, seed, AdaptiveBatchCallback(monitor_only=True), logging_steps=25, log_level="info")
+    settings = re.findall(r"(\w+)=([\d.e+-]+)", said.buffer[-1].getMessage().splitlines()[-1])
+    return result | {"advice": {name: json.loads(value) for name, value in settings}}
+
+
 def run_arm(job: Job, arm: str, seed: int, runs: dict) -> dict[str, float]:
     if arm == "stock":
         return run(job, seed)
     if arm == "one-liner" or arm.startswith("eta="):
         return run(job, seed, AdaptiveBatchCallback(eta=float(arm.partition("=")[2] or 0.1)))
+    if arm == "monitored":
+        return run_monitored(job, seed)
+    if arm == "advised":
+        if "monitored" not in runs:
+            raise SystemExit("The advice comes from a monitored run. Run that arm first.")
+        return run(job, seed, **next(iter(runs["monitored"].values()))["advice"])
     if arm == "ramp":  # a cap that rises with the run, whatever the noise
         return run(job, seed, AdaptiveBatchCallback(eta=0.1, noise_cap=False, lr_scaling="sqrt", test_every=50))
     factor = 1.0
@@ -111,11 +141,14 @@ def table(results: dict) -> str:
             against[arm].append((saving, mean(run["loss"] for run in runs) / mean(run["loss"] for run in stock) - 1))
         middle = f"{mean(result['mid_batch'] for result in runs):.0f}" if "mid_batch" in runs[0] else ""
         steps = f"{mean(result['steps'] for result in runs):.0f}"
-        lines.append([f"`{job}`", arm, str(len(seeds)), steps, f"{saving:.1f}×", middle, loss, accuracy])
+        retreats = str(sum(result["retreats"] for result in runs)) if "retreats" in runs[0] else ""
+        lines.append([f"`{job}`", arm, str(len(seeds)), steps, f"{saving:.1f}×", middle, retreats, loss, accuracy])
     for arm, found in list(against.items())[1:]:
         if len(found) == len(TABLE_JOBS):
             savings, losses = zip(*found, strict=True)
-            lines.append(["all five", arm, "", "", f"{geometric_mean(savings):.1f}×", "", f"{mean(losses):+.2%}", ""])
+            lines.append(
+                ["all five", arm, "", "", f"{geometric_mean(savings):.1f}×", "", "", f"{mean(losses):+.2%}", ""]
+            )
     return "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
 
 
@@ -124,7 +157,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=TABLE_JOBS)
     parser.add_argument("--arms", nargs="*", choices=ARMS, default=ARMS[:3])
-    parser.add_argument("--seeds", nargs="+", type=int, default=[2, 3, 4])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[5, 6, 7])
     parser.add_argument("--results", type=Path, default=RESULTS)
     parser.add_argument("--tune", choices=("stock", "constant"))
     parser.add_argument("--factors", nargs="+", type=float, default=[0.5, 1, 2], help="on the rate, for --tune")

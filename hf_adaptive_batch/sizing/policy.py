@@ -65,9 +65,9 @@ class BatchPolicy:
 
     def after_reading(self, reading: Reading) -> None:
         self._follow_loss(reading.loss, reading.rate)
-        self._follow_spikes(reading.norm_ratio)
+        self._follow_spikes(reading.norm_ratio, reading.rate)
 
-    def _follow_spikes(self, norm_ratio: float) -> None:
+    def _follow_spikes(self, norm_ratio: float, rate: float) -> None:
         state, step = self._state, self._state.cursor.step
         state.spike_steps = [earlier for earlier in state.spike_steps if earlier > step - STEPS_PER_SPIKE_COUNT]
         # Spikes in a row, and those that follow a jump of the loss, belong to a blow-up, which the loss has to show.
@@ -76,9 +76,9 @@ class BatchPolicy:
             return
         state.spike_steps.append(step)
         if state.batch_size <= state.first_batch_size:
-            state.has_spiked |= len(state.spike_steps) >= SPIKES_THAT_HOLD
+            if state.spiking_rate is None and len(state.spike_steps) >= SPIKES_THAT_HOLD:
+                state.spiking_rate = rate
         elif self._options.has_default_cap and len(state.spike_steps) >= SPIKES_IN_A_SETBACK:
-            state.has_spiked = True
             retreat = self._retreat(
                 state.first_batch_size, Cause.GRADIENT_SPIKES, state.samples_seen, was_unstable=True
             )

@@ -256,6 +256,10 @@ class Report:
 
     def _advice_on_start(self, learning_rate: float) -> str:
         state = self._state
+        if state.spiking_rate is not None:
+            return (
+                "The gradient's norm kept spiking, as it does when SGD's rate is near its limit. Set `max_grad_norm`."
+            )
         if len(state.history) < 2 or (scale := early_noise_scale(self._strategy)) >= state.first_batch_size:
             return ""
         settings = settings_for(scale, self._strategy, learning_rate)

@@ -23,7 +23,7 @@ _SINCE_FORMAT_4 = (
     *("grouping_reason", "paddings", "batches_per_lot", "fitting_sizes", "measured_sizes", "size_ceilings"),
     *("checked_traits", "refused_kinds", "joins_checked_at", "join_checks"),
     *("retreats", "loss_watch", "unjudged_losses", "adam_noise", "largest_gain", "options"),
-    *("gradient_norms", "spike_steps", "has_spiked"),
+    *("gradient_norms", "spike_steps", "spiking_rate"),
 )
 
 
@@ -113,7 +113,7 @@ class RunState:
     retreats: list[Retreat] = _saved(_list_of(_is_retreat), default_factory=list)
     loss_watch: LossWatch = _saved(_is_loss_watch, default_factory=LossWatch)
     spike_steps: list[int] = _saved(_list_of(_is_count), default_factory=list)  # the recent ones, under `SpikeGuard`
-    has_spiked: bool = _saved(_is_a(bool), default=False)  # at the first batch, or up to a retreat
+    spiking_rate: float | None = _saved_or_none(_is_number)  # the scheduler's, when the first batch first kept spiking
 
     # `StepLosses`: the `Reading`s that the policy has yet to see.
     unjudged_losses: list[list[float]] = _saved(_list_of(_list_of(_is_number, 3)), default_factory=list)

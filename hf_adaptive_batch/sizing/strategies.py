@@ -21,8 +21,8 @@ from .state import RunState
 # cost is that of a few first batches (the goodput of Qiao et al., arXiv:2008.12260). It is never above the multiple.
 _ROOT_DIVISOR = 5
 DEFAULT_NOISE_CAP = 1.6
-# Under SGD, batch ÷ φ tells how near the rate is to its limit. A run whose gradient has spiked has to keep further off.
-_NOISE_CAP_AFTER_SPIKES = 0.5
+# Spikes at a batch below this part of φ come from the data, and not from SGD's rate.
+_NOISE_CAP_AFTER_SPIKES = 0.3
 # Under the noise cap, the batch is at most this part of the budget, and of the samples seen so far.
 FEWEST_STEPS = 100
 FEWEST_STEPS_SO_FAR = 30
@@ -283,8 +283,7 @@ class NoiseCap(FixedCap):
         best = math.sqrt(first * noise_scale) / (_ROOT_DIVISOR * (self.options.eta or DEFAULT_ETA))
         # Up to whole passes, since the noise scale is estimated from below and rises until the next test.
         by_root = round_up(math.ceil(best), first // self.state.first_accumulation_steps)
-        multiple = _NOISE_CAP_AFTER_SPIKES if self.state.has_spiked else DEFAULT_NOISE_CAP
-        return min(int(multiple * noise_scale), by_root)
+        return min(int(DEFAULT_NOISE_CAP * noise_scale), by_root)
 
     def cap_after_test(self, tests: Tests) -> Limit:
         state, noise_scale = self.state, self._noise_scale(tests)
@@ -298,6 +297,10 @@ class NoiseCap(FixedCap):
         ]
         if len(state.spike_steps) >= SPIKES_THAT_HOLD:
             limits.append(Limit(state.batch_size, Bound.SPIKES))
+        elif state.spiking_rate and (rate := state.loss_watch.rate):
+            # The user's rate was already near its limit, so growth only makes up for what the scheduler takes off it.
+            by_rate = state.first_batch_size * state.spiking_rate / rate
+            limits.append(Limit(int(max(by_rate, _NOISE_CAP_AFTER_SPIKES * noise_scale)), Bound.SPIKES))
         stable = min((retreat.stable_size(state.loss_watch.rate) for retreat in state.retreats), default=math.inf)
         if self.options.has_default_cap and stable < math.inf:
             limits.append(Limit(int(stable), Bound.UNSTABLE_SIZE))

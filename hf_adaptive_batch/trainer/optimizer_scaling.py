@@ -110,9 +110,9 @@ class OptimizerScaling:
             steady_gain = scaling.gain(growth)
             decay = scaling.weight_decay(group["weight_decay"], growth, steady_gain if is_compiled else gain * factor)
             values["weight_decay"] = decay
-            if is_compiled and gain != steady_gain:
+            if is_compiled and scaling.allows_for_lag:
                 shrinkage = values["lr"].float() * decay
-                self._excess_decay.append((group, (1 - shrinkage * steady_gain / gain) / (1 - shrinkage)))
+                self._excess_decay.append((group, (1 - shrinkage * steady_gain / (gain * factor)) / (1 - shrinkage)))
         return gain, values
 
     def _held_noise(self, index: int, betas: tuple[float, float], scaling: Scaling) -> float:

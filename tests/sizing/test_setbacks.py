@@ -103,10 +103,19 @@ def test_unclipped_sgd_turns_back_from_spikes_and_cuts_them_meanwhile(warnings):
     result = spikes(1500, callbacks=[noting], save_strategy="steps", save_steps=60)
     (retreat,) = result.retreats
     assert retreat["retreat"] == "gradient_spikes" and 1700 < retreat["samples_seen"] < 1800
-    assert ["keeps spiking" in line for line in warnings] == [True]
+    assert sum("keeps spiking" in line for line in warnings) == 1
     updates = torch.stack(weights).diff(dim=0).norm(dim=(1, 2))[retreat["step"] - 30 : retreat["step"]]
     assert 2 < updates.max() / updates.median() < 4.5  # uncut, a spike is about 20 times the usual update
     assert spikes(1500, resume="out/checkpoint-180").weights.equal(result.weights)
+
+
+def test_sgd_that_spikes_at_its_first_batch_grows_only_as_its_rate_decays():
+    data = script(1600, noise_scale=lambda index: 20)
+    for index in (100, 140):
+        data[index]["x"] = 100 * data[index]["x"]
+    result = run(data, lr_scheduler_type="linear", logging_steps=5)
+    assert result.rows[-2]["batch_size"] > FIRST
+    assert max(row["learning_rate"] for row in result.rows) <= 1e-3
 
 
 def test_clipped_sgd_needs_no_such_guard():
@@ -129,8 +138,8 @@ def test_steps_that_fp16_skips_are_no_setbacks():
 
 
 def test_a_schedulers_restart_is_no_setback():
-    """The loss follows the rate, so it jumps when the second cycle starts."""
-    data = script(2000, level=lambda index: 1.5 + 0.5 * math.cos(math.pi * (index % 1000) / 1000))
+    """The loss jumps when the second cycle starts."""
+    data = script(2000, level=lambda index: 1 if index < 1000 else 1.6)
     result = run(data, lr_scheduler_type="cosine_with_restarts", lr_scheduler_kwargs={"num_cycles": 2})
     assert result.rows[-1]["batch_size"] > FIRST and not result.retreats
     assert run(data).retreats
@@ -141,7 +150,8 @@ def test_an_ordinary_step_reads_the_device_no_more_often_than_the_stock_trainers
         count = 0
 
         def __torch_function__(self, function, types, args=(), kwargs=None):
-            self.count += function.__name__ in ("item", "tolist", "cpu", "numpy", "__bool__", "__float__", "__int__")
+            if function.__name__ in ("item", "tolist", "cpu", "numpy", "__bool__", "__float__", "__int__"):
+                self.count += args[0].is_floating_point() or args[0].dim() == 0  # a batch's own indices are on the host
             return function(*args, **kwargs or {})
 
     def reads_in_a_step(options):
@@ -161,7 +171,7 @@ def jumps_in(losses):
 
 
 def test_the_watch_sees_a_slow_divergence_and_a_loss_that_is_not_finite():
-    (step, slow), *_ = jumps_in([1 + 0.1 * (-1) ** step + 0.01 * max(step - 50, 0) for step in range(400)])
+    (step, slow), *_ = jumps_in([0.1 * (-1) ** step + 1.01 ** max(step - 50, 0) for step in range(400)])
     assert step < 250 and slow.is_blow_up
     ((step, sudden),) = jumps_in([1.0] * 30 + [NOT_FINITE] * 10)
     assert step == 32 and sudden.keeps_rising

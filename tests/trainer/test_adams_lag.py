@@ -1,6 +1,7 @@
 """Under the default cap, Adam's rate allows for the noise that its second moment still holds."""
 
 import json
+from operator import itemgetter
 from pathlib import Path
 
 import pytest
@@ -14,8 +15,8 @@ RATE, DECAY = 1e-3, 0.5
 def train(optimizer=torch.optim.AdamW, rate=RATE, options=None, **settings):
     model, gradients, constants = Scripted(), [], set()
     optimizer = optimizer(model.parameters(), lr=rate, weight_decay=DECAY, **settings)
-    group = optimizer.param_groups[0]
-    optimizer.register_step_pre_hook(lambda *_: constants.add((group["betas"], group["eps"], group["weight_decay"])))
+    read = itemgetter("betas", "eps", "weight_decay")
+    optimizer.register_step_pre_hook(lambda *_: constants.add(read(optimizer.param_groups[0])))
     noting = own_callback(on_pre_optimizer_step=lambda state, **_: gradients.append(model.layer.weight.grad.clone()))
     result = run(script(1600), model, options, callbacks=[noting], optimizers=(optimizer, None), logging_steps=1)
     return result, gradients, constants
@@ -52,7 +53,7 @@ def test_a_compiled_update_keeps_its_decay_per_sample_and_meets_new_constants_on
     sizes[-2:] = sizes[-3:-2] * 2  # the short last steps keep the settings of a whole one
     assert len(constants) == len(set(sizes)) > 2
     weights, _ = by_hand([size / FIRST for size in sizes], gradients)
-    torch.testing.assert_close(result.weights, weights, rtol=0, atol=0.012)
+    torch.testing.assert_close(result.weights, weights, rtol=0, atol=5e-4)
 
 
 def test_a_named_cap_keeps_the_root():
