@@ -1,4 +1,4 @@
-"""Pinned runs do what release 0.2.0 did. `tests/support/traces.py` wrote the stored traces at commit 256ee2e."""
+"""Pinned runs do what the releases did. `tests/support/traces.py` wrote their traces, at 256ee2e and 2f02970."""
 
 import json
 from pathlib import Path
@@ -6,7 +6,12 @@ from pathlib import Path
 import pytest
 from traces import trace
 
-STORED = json.loads((Path(__file__).parent / "traces" / "0.2.0.json").read_text(encoding="utf-8"))
+RELEASES = [json.loads(file.read_text("utf-8")) for file in sorted((Path(__file__).parent / "traces").iterdir())]
+STORED = RELEASES[-1]
+
+
+def test_the_latest_traces_hold_all_earlier_ones():
+    assert all(traces.items() <= STORED.items() for traces in RELEASES)
 
 
 @pytest.mark.parametrize("run", STORED)

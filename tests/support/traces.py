@@ -24,6 +24,7 @@ PINNED = {
     "inner product": {"theta": 0.2, "max_batch_size": 27, "lr_scaling": "linear", "max_micro_batch_size": 3},
     "schedule": {"schedule": "16:11 60:24 150:6", "lr_scaling": "sqrt", "steps_as_samples": True},
 }
+ONE_AT_A_TIME = {"per_device_train_batch_size": 1, "gradient_accumulation_steps": 4}
 
 
 def tagger(loss, order):
@@ -41,6 +42,8 @@ SETUPS = {
     "in-batch loss": tagger("in-batch term", "trainer"),
     "sampler": tagger("sample mean", "sampler"),
     "batch sampler": tagger("class weights", "batch sampler"),
+    "random transforms": lambda n: (toys.Classifier(), toys.Noisy(toys.points(n)), {}),
+    "one at a time": lambda n: (toys.CountingTokenModel(), toys.texts(n // 2), ONE_AT_A_TIME),
 }
 
 
