@@ -78,8 +78,10 @@ class MemoryBudget:
         return self._named_samples is not None or (self._named_tokens is not None and bool(own_sizes[0, TOKENS]))
 
     def known_limits(self, kind: str, own_sizes: Counts) -> Counts:
-        """For a pass that cannot be redone."""
-        return self._bounded(kind, self._fitting(kind, own_sizes))
+        """For DDP's last pass, which cannot be redone. It costs little there to keep to a batch's samples as well."""
+        limits = self._fitting(kind, own_sizes)
+        limits[:, SAMPLES] = own_sizes[:, SAMPLES].max()
+        return self._bounded(kind, limits)
 
     def limits(self, kind: str, own_sizes: Counts) -> Counts:
         return self._bounded(kind, np.concatenate([self._fitting(kind, own_sizes), self._raised(kind, own_sizes)]))

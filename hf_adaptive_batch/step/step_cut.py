@@ -7,7 +7,7 @@ from typing import Protocol
 
 import torch
 
-from ..cutting.cut import Counts, Groups, fit
+from ..cutting.cut import Counts, Groups, capacity
 from ..cutting.stack import Joining, Stack, stacks_of
 from ..data.collation import MicroBatch
 from ..data.plan import Planner, StepPlan
@@ -149,13 +149,20 @@ class StepCut:
 
     def _end_on_known_size(self, entries: list["_Entry"]) -> None:
         """Under DDP, any pass can be redone but the last, which synchronises."""
-        last = entries[-1]
-        if last.stack is None or len(last.group) < 2 or last.plan.size is None:
-            return
-        if not fit(
-            last.plan.size[None], self._planner.memory.known_limits(last.stack.first.kind, last.stack.own_sizes)
-        )[0]:
-            entries[-1:] = last.split(len(last.group) - 1)
+        # BatchNorm's running statistics need the batches in their order.
+        candidates = entries[-1:] if self._setting.joining.keeps_batches else entries
+        for entry in reversed(candidates):
+            if self._known_tail(entry) == len(entry.group):
+                entries.sort(key=lambda other: other is entry)
+                return
+        entries[-1:] = entries[-1].split(-self._known_tail(entries[-1]))
+
+    def _known_tail(self, entry: "_Entry") -> int:
+        """How many of the pass's last pieces are together no larger than one of the user's batches."""
+        if entry.stack is None:
+            return 0
+        limits = self._planner.memory.known_limits(entry.stack.first.kind, entry.stack.own_sizes)
+        return capacity(entry.stack.pieces, entry.group[::-1], limits)
 
     def _as_many_as_other_processes(self, entries: list["_Entry"]) -> list[PassPlan]:
         engine, count = self._setting.engine, len(entries)

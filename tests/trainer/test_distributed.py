@@ -118,7 +118,7 @@ def test_merged_passes_have_the_gradient_of_one_and_a_shortage_loses_nothing(pai
     plain.assert_gradients_of_one_pass(make_trainer(None, toys.CountingTokenModel()), data, steps)
     for rank in pair[run]:
         *merged, synchronising = map(len, rank[3].micro_batches)
-        assert synchronising <= 8 and len(steps) == 5
+        assert synchronising <= 4 and len(steps) == 5
         assert max(merged) > 8 if run.endswith("never") else max(merged) <= 8
 
 
