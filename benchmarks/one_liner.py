@@ -27,7 +27,7 @@ from transformers import Trainer
 
 from hf_adaptive_batch import AdaptiveBatchCallback
 
-ARMS = ("stock", "one-liner", "constant", "eta=0.05", "eta=0.2", "ramp", "tuned constant", "monitored", "advised")
+ARMS = ("stock", "one-liner", "constant", "eta=0.05", "eta=0.2", "ramp", "monitored", "advised", "tuned constant")
 RESULTS = Path("runs", "one_liner.json")
 _COLUMNS = (
     "job",

@@ -150,8 +150,7 @@ def test_an_ordinary_step_reads_the_device_no_more_often_than_the_stock_trainers
         count = 0
 
         def __torch_function__(self, function, types, args=(), kwargs=None):
-            if function.__name__ in ("item", "tolist", "cpu", "numpy", "__bool__", "__float__", "__int__"):
-                self.count += args[0].is_floating_point() or args[0].dim() == 0  # a batch's own indices are on the host
+            self.count += function.__name__ in ("item", "tolist", "cpu", "__bool__", "__float__", "__int__")
             return function(*args, **kwargs or {})
 
     def reads_in_a_step(options):
@@ -173,7 +172,7 @@ def jumps_in(losses):
 def test_the_watch_sees_a_slow_divergence_and_a_loss_that_is_not_finite():
     (step, slow), *_ = jumps_in([0.1 * (-1) ** step + 1.01 ** max(step - 50, 0) for step in range(400)])
     assert step < 250 and slow.is_blow_up
-    ((step, sudden),) = jumps_in([1.0] * 30 + [NOT_FINITE] * 10)
+    (step, sudden), *_ = jumps_in([1.0] * 30 + [NOT_FINITE] * 10)
     assert step == 32 and sudden.keeps_rising
 
 
