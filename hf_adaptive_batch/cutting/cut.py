@@ -92,7 +92,8 @@ class PassCost:
 
 
 def fit(sizes: Counts, limits: Counts) -> NDArray[np.bool_]:
-    return (sizes[:, None] <= limits).all(2).any(1)
+    is_within: NDArray[np.bool_] = np.asarray((sizes[:, None] <= limits).all(2))
+    return np.asarray(is_within.any(1))
 
 
 def capacity(pieces: Pieces, order: Sequence[int] | Counts, limits: Counts) -> int:

@@ -154,7 +154,7 @@ class JoinCheck:
 
     def _accept(self, sample: Sample, means: Sequence[LossMean]) -> None:
         state = self._state
-        is_kept = bool(state.checked_traits) and state.loss_mean in (mean.name for mean in means)
+        is_kept = bool(state.checked_traits) and state.loss_mean in [mean.name for mean in means]
         if not is_kept and state.checked_traits.keys() - {sample.kind}:
             state.refused_kinds[sample.kind] = "their loss is a mean over something else than the other batches' loss"
             return

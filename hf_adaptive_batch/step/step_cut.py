@@ -40,6 +40,27 @@ class _Option:
     unchecked: dict[int, set[str]]
 
 
+@dataclass(frozen=True)
+class _Entry:
+    """A pass that may yet be cut finer."""
+
+    plan: PassPlan
+    stack: Stack | None = None
+    group: Sequence[int] = ()
+
+    @classmethod
+    def of(cls, stack: Stack, group: Sequence[int]) -> "_Entry":
+        return cls(PassPlan.of(stack, group), stack, group)
+
+    def rank(self) -> int:
+        """A stack's passes stay in their order, where its first batch was."""
+        return self.plan.place if self.stack is None else next(iter(self.stack.layouts))
+
+    def split(self, at: int) -> list["_Entry"]:
+        assert self.stack is not None
+        return [_Entry.of(self.stack, self.group[:at]), _Entry.of(self.stack, self.group[at:])]
+
+
 class StepCut:
     """
     The passes of one step. A pass's `weight` is its share of what `mean` counts. Only batches that weigh the same for
@@ -130,24 +151,21 @@ class StepCut:
         share = self._rate(lot.batches[plan.place]) * own_mean.divisor(micro_batch)
         return replace(micro_batch, inputs=own_mean.with_some_label(micro_batch.inputs), weight=share)
 
-    def _entries(self, lot: Lot, options: Sequence[_Option]) -> list["_Entry"]:
+    def _entries(self, lot: Lot, options: Sequence[_Option]) -> list[_Entry]:
+        """The feed's fillers are left out, since the other processes may now need fewer passes."""
         entries: list[_Entry] = []
-        whole = {place: PassPlan(((place, 0, batch.samples),)) for place, batch in enumerate(lot.batches)}
-        for stack in stacks_of(lot.layouts, self._setting.joining, {}):
-            for place, size in zip(stack.layouts, stack.own_sizes, strict=True):
-                whole[place] = replace(whole[place], kind=stack.first.kind, size=size)
         for option in options:
-            stack = _checked_part(option)
-            for group in (stack and self._groups(stack, option.limits)) or ():
-                assert stack is not None
-                entries.append(_Entry(PassPlan.of(stack, group), stack, group))
-                for place, _, _ in entries[-1].plan.parts:
-                    whole.pop(place, None)
-        # The other processes may need fewer passes than there are fillers.
-        entries += [_Entry(plan) for place, plan in whole.items() if lot.batches[place].samples]
+            if (stack := _checked_part(option)) is not None:
+                entries += [_Entry.of(stack, group) for group in self._groups(stack, option.limits) or ()]
+        regrouped = {place for entry in entries for place, _, _ in entry.plan.parts}
+        whole = {place: PassPlan(((place, 0, batch.samples),)) for place, batch in enumerate(lot.batches)}
+        for option in options:  # a shortage has to know their sizes
+            for place, size in zip(option.stack.layouts, option.stack.own_sizes, strict=True):
+                whole[place] = replace(whole[place], kind=option.stack.first.kind, size=size)
+        entries += [_Entry(whole[place]) for place in whole.keys() - regrouped if lot.batches[place].samples]
         return sorted(entries, key=_Entry.rank) or [_Entry(whole[0])]
 
-    def _end_on_known_size(self, entries: list["_Entry"]) -> None:
+    def _end_on_known_size(self, entries: list[_Entry]) -> None:
         """Under DDP, any pass can be redone but the last, which synchronises."""
         # BatchNorm's running statistics need the batches in their order.
         candidates = entries[-1:] if self._setting.joining.keeps_batches else entries
@@ -157,14 +175,14 @@ class StepCut:
                 return
         entries[-1:] = entries[-1].split(-self._known_tail(entries[-1]))
 
-    def _known_tail(self, entry: "_Entry") -> int:
+    def _known_tail(self, entry: _Entry) -> int:
         """How many of the pass's last pieces are together no larger than one of the user's batches."""
         if entry.stack is None:
             return 0
         limits = self._planner.memory.known_limits(entry.stack.first.kind, entry.stack.own_sizes)
         return capacity(entry.stack.pieces, entry.group[::-1], limits)
 
-    def _as_many_as_other_processes(self, entries: list["_Entry"]) -> list[PassPlan]:
+    def _as_many_as_other_processes(self, entries: list[_Entry]) -> list[PassPlan]:
         engine, count = self._setting.engine, len(entries)
         if engine.processes.count > 1:  # by the accelerator's collective, at which a process can report a shortage
             count = int(engine.trainer.accelerator.gather(torch.tensor([count], device=engine.processes.device)).max())
@@ -198,20 +216,3 @@ def _checked_part(option: _Option) -> Stack | None:
     if len(places) == len(option.unchecked):
         return option.stack
     return option.stack.only(places) if places and not option.stack.joining.keeps_batches else None
-
-
-@dataclass(frozen=True)
-class _Entry:
-    """A pass that may yet be cut finer."""
-
-    plan: PassPlan
-    stack: Stack | None = None
-    group: Sequence[int] = ()
-
-    def rank(self) -> int:
-        """A stack's passes stay in their order, where its first batch was."""
-        return self.plan.place if self.stack is None else next(iter(self.stack.layouts))
-
-    def split(self, at: int) -> list["_Entry"]:
-        assert self.stack is not None
-        return [_Entry(PassPlan.of(self.stack, part), self.stack, part) for part in (self.group[:at], self.group[at:])]
