@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..cutting.cut import Counts
 from ..data.plan import Planner, StepPlan
 from ..sizing.policy import BatchPolicy
 from ..utils.internals.torch import run_opening_collectives
@@ -128,10 +129,11 @@ class Recovery:
         """Before any growth, one of the user's own batches that does not fit is not ours to split."""
         has_run_short = self._has_run_short or self._is_alone
         is_ours = has_run_short and running is not None and (running.is_joined or self._planner.state.resized)
-        failed = filter(None, self._engine.processes.gather(running if is_ours else None))
-        shrunk = [
-            self._planner.memory.shrink(own.kind, own.size) for own in failed if own.kind and own.size is not None
-        ]
+        failed: dict[str, Counts] = {}  # one for each kind, or a shortage on two processes would count twice
+        for own in self._engine.processes.gather(running if is_ours else None):
+            if own is not None and own.kind is not None and own.size is not None:
+                failed.setdefault(own.kind, own.size)
+        shrunk = [self._planner.memory.shrink(kind, size) for kind, size in failed.items()]
         return any(shrunk)
 
     def stop_growing(self) -> None:
