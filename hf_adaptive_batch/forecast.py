@@ -74,7 +74,7 @@ class _Stopwatch(AdaptiveBatchCallback):
     def _prepare_step(self, step: int) -> None:
         assert self._run is not None
         self.planner = self._run._parts.feed.planner  # noqa: SLF001
-        self.planner.vetoes._keeps_passes = not self._plan[step][0].regroups  # noqa: SLF001
+        self.planner.vetoes.is_paused = not self._plan[step][0].regroups
         self._last_end = time.perf_counter()
 
     def _size(self, samples_seen: int) -> int:
