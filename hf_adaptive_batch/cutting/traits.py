@@ -4,7 +4,7 @@ joined only if checked batches had all of its traits.
 """
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence, Set
 from itertools import chain
 from typing import Any
 
@@ -20,22 +20,34 @@ from .stack import Stack
 _MANY_VALUES = 8
 _LOOKED_AT = 4096
 _MANY = "many values"
+_FIRST_LABEL = "a text's first label counts"
 REPADDED = "rows are padded anew"
 
 
 def batch_traits(layout: Layout, checked: Collection[str]) -> set[str]:
-    traits = set()
+    of_fields = (_field_traits(name, array, checked) for name, array in layout.arrays.items())
+    return set(_whole_batch_traits(layout, checked)).union(*of_fields)
+
+
+def _whole_batch_traits(layout: Layout, checked: Collection[str]) -> Iterator[str]:
     for name, value in layout.settings.items():
         if f"{name}={_MANY}" not in checked:
-            traits.add(f"{name}={value!r}")
-    for name, array in layout.arrays.items():
-        traits.update(_field_traits(name, array, checked))
+            yield f"{name}={value!r}"
     # A causal model predicts a text's first label from whatever lies before it, which another cut changes.
-    if (trait := "a text's first label counts") not in checked and any(
-        row[0] != IGNORED for row in layout.label_rows()
-    ):
-        traits.add(trait)
-    return traits
+    if _FIRST_LABEL not in checked and any(row[0] != IGNORED for row in layout.label_rows()):
+        yield _FIRST_LABEL
+
+
+def unchecked_batch_traits(stack: Stack, checked: Set[str]) -> dict[int, set[str]]:
+    """By the batches' places. Small batches of one shape are first read all at once, since they seldom show news."""
+    layouts, first = list(stack.layouts.values()), stack.first
+    is_small = sum(array.size for array in first.arrays.values()) <= _LOOKED_AT
+    if is_small and len({(layout.widths, layout.tokens) for layout in layouts}) == 1:
+        arrays = {name: np.concatenate([layout.arrays[name] for layout in layouts]) for name in first.arrays}
+        traits = set().union(*(_field_traits(name, array, checked) for name, array in arrays.items()))
+        if traits.union(*(_whole_batch_traits(layout, checked) for layout in layouts)) <= checked:
+            return {place: set() for place in stack.layouts}
+    return {place: batch_traits(layout, checked) - checked for place, layout in stack.layouts.items()}
 
 
 def _field_traits(name: str, array: NDArray[Any], checked: Collection[str]) -> Iterator[str]:
@@ -119,7 +131,7 @@ def _twice(name: str, value: Any) -> str:
 def _sample_values(layout: Layout, name: str) -> Sequence[Any]:
     if name in layout.arrays:
         return list(map(repr, layout.arrays[name].tolist()))  # so that NaN equals NaN
-    return [int((row != IGNORED).sum()) for row in layout.label_rows()]
+    return [np.count_nonzero(row != IGNORED) for row in layout.label_rows()]
 
 
 def with_traits(checked: Collection[str], traits: Collection[str]) -> list[str]:

@@ -53,7 +53,8 @@ class Attempt:
         self._loss_check = parts.loss_check
         # A stock step's batches are kept, so that another try has the same random transforms.
         self.held = list(batches) if plan.is_stock else []
-        self._batches = Batches(iter(passes.count_items(self.held)) if plan.is_stock else map(passes.counted, batches))
+        counted = iter(passes.count_items(self.held)) if plan.is_stock else passes.all_counted(batches, plan)
+        self._batches = Batches(counted)
         self._untaken = plan.passes  # of those batches
         self._planned: deque[PassPlan] = deque()  # the passes that are left of the current lot
         self._made: Iterator[MicroBatch] = iter(())  # and their micro-batches

@@ -10,7 +10,15 @@ from accelerate.utils import send_to_device
 
 from ..cutting.cut import Counts, Groups
 from ..cutting.stack import Stack
-from ..cutting.traits import REPADDED, batch_traits, class_fields, cut_traits, traits_of_any_cut, with_traits
+from ..cutting.traits import (
+    REPADDED,
+    batch_traits,
+    class_fields,
+    cut_traits,
+    traits_of_any_cut,
+    unchecked_batch_traits,
+    with_traits,
+)
 from ..data.collation import MicroBatch
 from ..data.plan import Planner
 from ..utils.errors import Unsupported, describe
@@ -57,10 +65,8 @@ class JoinCheck:
     def unchecked_traits(self, stack: Stack) -> dict[int, set[str]]:
         """For each batch, by its place."""
         checked = set(self._state.checked_traits.get(stack.first.kind, ()))
-        of_cut = traits_of_any_cut(stack, checked)
-        return {
-            place: (batch_traits(layout, checked) | of_cut[place]) - checked for place, layout in stack.layouts.items()
-        }
+        of_cut, own = traits_of_any_cut(stack, checked), unchecked_batch_traits(stack, checked)
+        return {place: own[place] | (of_cut[place] - checked) for place in stack.layouts}
 
     @property
     def may_check(self) -> bool:

@@ -1,9 +1,10 @@
 """Micro-batches through the Trainer's own `get_batch_samples` and `training_step`, overrides included."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from copy import copy
 from dataclasses import replace
+from itertools import groupby, islice
 from typing import Any
 
 import torch
@@ -19,6 +20,7 @@ from ..utils.collectives import uneven_gathering
 from ..utils.errors import unsupported
 from ..utils.internals.torch import is_compiled, may_use_cuda_graphs
 from ..utils.internals.transformers import divides_by_accumulation, is_stock, overrides_prepare_inputs
+from ..utils.tensors import widest_float
 from .batch_norm import normalising_apart
 from .counters import TrainingStepWatch
 from .engines import Engine
@@ -69,6 +71,19 @@ class TrainingPasses:
 
     def counted(self, micro_batch: MicroBatch) -> MicroBatch:
         return self.count_items([micro_batch])[0]
+
+    def all_counted(self, micro_batches: Iterator[MicroBatch], plan: StepPlan) -> Iterator[MicroBatch]:
+        """Of a regrouped step's counts only the sum matters, so those that are fetched together share one call."""
+        if not plan.regroups or not is_stock(self._get_batch_samples):
+            yield from map(self.counted, micro_batches)
+            return
+        while fetched := list(islice(micro_batches, plan.batches_per_fetch)):
+            for _, alike in groupby(fetched, key=lambda batch: (batch.samples > 0, _field_names(batch.inputs))):
+                counted = self.count_items(list(alike))
+                if (total := counted[0].num_items) is not None and len(counted) > 1:
+                    mean = total.to(widest_float(total.device)) / len(counted)
+                    counted = [replace(batch, num_items=mean) for batch in counted]
+                yield from counted
 
     def divides(self, micro_batch: MicroBatch) -> bool:
         return divides_by_accumulation(self._trainer, micro_batch.num_items is not None)
@@ -121,3 +136,8 @@ class TrainingPasses:
     def _on_device(self, inputs: Any) -> Any:
         device = self._trainer.args.device
         return send_to_device(inputs, device, non_blocking=device.type == "cuda")
+
+
+def _field_names(inputs: Any) -> list[Any]:
+    """The Trainer decides by the first batch's fields how to count all of them."""
+    return list(inputs) if isinstance(inputs, Mapping) else []
