@@ -49,8 +49,13 @@ class _Finished(BaseException):
 
 
 def _plan(repeats: int) -> _Plan:
-    timed = [(kind, at) for at in range(_ROUNDS) for kind, steps in _ROUND.items() for _ in range(repeats * steps)]
-    return [*((kind, None) for kind in _WARM_UP), *timed]
+    plan: _Plan = [(kind, None) for kind in _WARM_UP]
+    for at in range(_ROUNDS):
+        for kind, steps in _ROUND.items():
+            if kind == _REGROUPED:
+                plan.append((kind, None))  # it runs any check that has fallen due during the stock steps
+            plan += [(kind, at)] * repeats * steps
+    return plan
 
 
 class _Stopwatch(AdaptiveBatchCallback):

@@ -132,7 +132,8 @@ def _run_time(ratios: Mapping[int, Ratio], stock_steps: int, last_growth: float 
 def _advice_on_growth(grown: Mapping[int, Ratio], stock_steps: int) -> str:
     usual, bolder = (_run_time({1: _STOCK, **grown}, stock_steps, k * _USUAL_GROWTH) for k in (1, 2))
     verdict = {True: "is", False: "is not", None: "may or may not be"}[usual.pays]
-    gain = Ratio(bolder.middle / usual.middle, bolder.low / usual.high, bolder.high / usual.low)
+    gains = [bolder.middle / usual.middle, bolder.low / usual.low, bolder.high / usual.high]  # both share their timings
+    gain = Ratio(gains[0], min(gains), max(gains))
     pays = {True: "would pay", False: "would not pay", None: "may or may not pay"}[gain.pays]
     return (
         f"A growing batch {verdict} worth adding here: with the usual growth, the same samples would take {usual}. "

@@ -80,7 +80,8 @@ def test_a_forecast_sets_regrouped_steps_against_the_users_own_passes(cls, keywo
     model.get_input_embeddings().register_forward_pre_hook(lambda _, inputs: passes.append(len(inputs[0])))
     monkeypatch.setattr(forecast, "time", SimpleNamespace(perf_counter=lambda: float(len(passes))))
     monkeypatch.setattr(forecast.logger, "setLevel", lambda level: None)
-    monkeypatch.setattr(forecast, "_ROUND", dict.fromkeys(list(forecast._ROUND)[:3], 1))
+    if cls is Shuffling or keywords:  # the first case takes all steps, among which checks fall due
+        monkeypatch.setattr(forecast, "_ROUND", dict.fromkeys(list(forecast._ROUND)[:3], 1))
     texts = [{"input_ids": zoo.tokens(5 + index % 4).tolist()} for index in range(400)]
     args = arguments(per_device_train_batch_size=1, gradient_accumulation_steps=4, num_train_epochs=20)
     trainer = cls(model, args, DataCollatorForLanguageModeling(zoo.tokenizer(), mlm=False), texts)
