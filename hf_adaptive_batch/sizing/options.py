@@ -129,7 +129,8 @@ class Options:
         if not isinstance(self.schedule, RecordedRun):
             return self
         recorded = {name: value for name, value in self.schedule.options.items() if name in OPTIONS}
-        return Options(**recorded | {"regroup": self.regroup, "max_micro_batch_tokens": self.max_micro_batch_tokens})
+        recorded.update(regroup=self.regroup, max_micro_batch_tokens=self.max_micro_batch_tokens)
+        return Options(**recorded)
 
     def to_json(self) -> dict[str, Any]:
         """Those that are set."""
