@@ -4,18 +4,18 @@ import torch
 from torch import Tensor
 from transformers import Trainer
 
+from ..sizing.retreats import SPIKE
 from ..sizing.state import RunState
 
-# A gradient is cut to this multiple of the usual norm, which is a running mean over about so many steps.
-_MOST_NORMS = 3.0
+# The usual norm is a running mean over about so many steps.
 _MEMORY = 25
 
 
 class SpikeGuard:
     """
     SGD's update grows with its gradient, so an unstable rate can take a network's weights to NaN within three steps,
-    and no retreat brings them back. Adam's updates are bounded, and so are clipped ones. All of this stays on the
-    device.
+    and no retreat brings them back. So a spike of the gradient is cut, without leaving the device. Adam's updates
+    are bounded already, and so are clipped ones.
     """
 
     def __init__(self, trainer: Trainer, state: RunState, device: torch.device) -> None:
@@ -27,18 +27,19 @@ class SpikeGuard:
     def before_optimizer_step(self) -> None:
         """Until the batch first changes, it only looks."""
         groups = self._trainer.optimizer.param_groups
-        parameters = [parameter for group in groups for parameter in group["params"] if parameter.grad is not None]
-        norm = _whole(torch.nn.utils.get_total_norm([parameter.grad for parameter in parameters]))
+        gradients = [parameter.grad for group in groups for parameter in group["params"] if parameter.grad is not None]
+        dense = [gradient.coalesce().values() if gradient.is_sparse else gradient for gradient in gradients]
+        norm = _whole(torch.nn.utils.get_total_norm(dense))
         norm = norm.to(self._usual_norm)
         usual = torch.where(self._usual_norm > 0, self._usual_norm, norm)
-        bounded = torch.minimum(norm, _MOST_NORMS * usual)
+        bounded = torch.minimum(norm, SPIKE * usual)
         is_usable = norm.isfinite() & (norm > 0)
         self._usual_norm = torch.where(is_usable, usual.lerp(bounded, 1 / _MEMORY), self._usual_norm)
         self.latest_ratio = torch.where(is_usable, norm / usual, 0)
         if self._state.resized:
             factor = torch.where(is_usable, bounded / norm, 1)
-            for parameter in parameters:
-                parameter.grad.mul_(factor.to(parameter.grad.device))
+            for gradient in gradients:
+                gradient.mul_(factor.to(gradient.device))
 
     def save(self) -> None:
         self._state.gradient_norms = [float(self._usual_norm), float(self.latest_ratio)]
