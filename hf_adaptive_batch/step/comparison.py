@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from ..data.collation import MicroBatch
@@ -23,6 +23,7 @@ from .weights import LossMean
 
 # A gradient may be off by so many times the rounding that is allowed in the loss.
 _GRADIENT_ROUNDINGS = 10
+_COARSE_SUM_ROUNDINGS = 100
 # Failing that, it may be off by so many times what other rounding errors are seen to do to it.
 _OBSERVED_ROUNDINGS = 3
 _HUGE_COUNT = 2**30
@@ -67,7 +68,7 @@ def compare_joined(
                     loss(micro_batch)
         if divides is None:
             return Verdict(Finding.UNDECIDED, "the loss is zero or not finite")
-        comparison = _Comparison(Sketcher(passes, is_isolated=True), own, others, objective.precision)
+        comparison = _Comparison(Sketcher(passes, is_isolated=True), own, others, objective)
         if not divides:
             return comparison.verdict(LossMean.candidates(first.inputs))
         return replace(comparison.verdict([LossMean.SUM]), means=(LossMean.ITEMS,))
@@ -79,7 +80,7 @@ def compare_collated(passes: TrainingPasses, own: Cut, other: Cut, mean: LossMea
     # A pinned run keeps its passes even if its loss counts them, so each has to start from the same state.
     sketcher = Sketcher(passes, is_isolated=False)
     with passes.objective.steady(own[0]):
-        return _Comparison(sketcher, own, [other], passes.objective.precision).verdict([mean])
+        return _Comparison(sketcher, own, [other], passes.objective).verdict([mean])
 
 
 @contextmanager
@@ -125,14 +126,17 @@ class _RefusingStrayIndices(TorchFunctionMode):
 class _Comparison:
     """Row 0 of each table is the loss, and the others are the parameters' gradients."""
 
-    def __init__(self, sketcher: Sketcher, own: Cut, others: Sequence[Cut], precision: float) -> None:
+    def __init__(self, sketcher: Sketcher, own: Cut, others: Sequence[Cut], objective: TrainerObjective) -> None:
         self._sketcher = sketcher
         self._own = own
         self._others = others
         sketches = [sketcher.sketch(micro_batch) for cut in (own, *others) for micro_batch in cut]
         self._names = sorted({name for sketch in sketches for name in sketch.gradients})
         self._own_tables, *self._other_tables = self._tables(sketches).split([len(cut) for cut in (own, *others)])
-        self._tolerances = torch.tensor([1] + [_GRADIENT_ROUNDINGS] * len(self._names), device="cpu") * precision
+        coarse = _summed_in_half_precision(objective.model)
+        roundings = [_COARSE_SUM_ROUNDINGS if name in coarse else _GRADIENT_ROUNDINGS for name in self._names]
+        of_loss = max(objective.precision, 2 * sketches[0].loss_rounding)
+        self._tolerances = torch.tensor([of_loss, *(objective.precision * count for count in roundings)], device="cpu")
 
     def _tables(self, sketches: Sequence[Sketch]) -> Tensor:
         """(passes, 1 + parameters, projections)"""
@@ -180,6 +184,13 @@ class _Comparison:
         sizes = torch.maximum(sizes, terms.square().sum((0, 2)).sqrt())
         errors = (terms.sum(0) - own.sum(0)).norm(dim=1) / sizes.clamp(min=1e-300)
         return errors.nan_to_num(math.inf, math.inf)
+
+
+def _summed_in_half_precision(model: nn.Module) -> set[str]:
+    """Some kernels add up a bias's or an embedding's gradient in its own type, so the error grows with the pass."""
+    embeddings = {id(module.weight) for module in model.modules() if isinstance(module, nn.Embedding)}
+    halves = ((name, own) for name, own in model.named_parameters() if own.dtype in (torch.bfloat16, torch.float16))
+    return {name for name, own in halves if own.dim() == 1 or id(own) in embeddings}
 
 
 def _weighed(mean: LossMean, cut: Cut, tables: Tensor) -> Tensor:

@@ -27,6 +27,7 @@ _HIGHEST_LOSS_SCALE = 1024.0
 @dataclass(frozen=True)
 class Sketch:
     loss: float
+    loss_rounding: float  # relative, by its own type
     gradients: dict[str, Tensor]  # linear in the gradient, so that passes' sketches add up as their gradients do
 
 
@@ -57,7 +58,8 @@ class Sketcher:
                 gradients = self._through_the_engine(loss)
             else:
                 gradients = reduced_gradient(objective.model, loss, self._project, objective.devices)
-        return Sketch(losses[0].item(), {name: value.cpu().double() for name, value in gradients.items()})
+        gradients = {name: value.cpu().double() for name, value in gradients.items()}
+        return Sketch(losses[0].item(), torch.finfo(losses[0].dtype).eps, gradients)
 
     @property
     def _engine_scale(self) -> float:

@@ -140,8 +140,9 @@ def test_a_joined_padding_free_row_is_what_the_collator_would_have_made():
         {"x": torch.zeros(2, 3).to_sparse()},
         {"x": torch.zeros(2, 3), "views": {"x": torch.zeros(2, 3)}},
         {"input_ids": torch.ones(2, 3), "attention_mask": torch.ones(2, 3), "position_ids": torch.ones(1, 3)},
+        {"input_ids": torch.ones(2, 3), "position_ids": torch.ones(2, 3), "cu_seq_lens_q": torch.tensor([0, 3, 6])},
     ],
-    ids=["list", "graph", "ragged", "sparse", "nested", "common row"],
+    ids=["list", "graph", "ragged", "sparse", "nested", "common row", "packed rows"],
 )
 def test_a_batch_that_no_layout_knows_has_none(batch):
     assert layout_of(batch, 2) is None

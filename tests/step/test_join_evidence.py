@@ -126,6 +126,17 @@ def test_bfloat16_rounding_of_short_answers_is_no_mismatch(seed, any_precision):
     assert counts(steps)[0] < 8
 
 
+def test_weights_in_bfloat16_keep_merging_through_every_renewal_of_the_check():
+    def collate(samples):
+        return causal(samples) | {"labels": torch.tensor([row["input_ids"][0] % 2 for row in samples])}
+
+    torch.manual_seed(0)
+    shape = {"hidden_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 32}
+    model = hf.BertForSequenceClassification(hf.BertConfig(vocab_size=13, initializer_range=0.1, **shape)).bfloat16()
+    settings = {"per_device_train_batch_size": 8, "optim": "adamw_torch", "learning_rate": 3e-3}
+    assert max(counts(recorded(grows(24, 0), model, toys.texts(432), collate, **settings)[0])) < 3
+
+
 def test_an_in_batch_term_is_still_found_in_bfloat16(any_precision):
     class InBatch(toys.Classifier):
         def forward(self, x, labels, index):

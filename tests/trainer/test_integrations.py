@@ -91,6 +91,45 @@ def test_sft_trainer_with_the_defaults_is_bit_identical_until_it_grows(layout, m
     assert len(callback.history) == 4 and any("estimator microbatch" in line for line in messages)
 
 
+@pytest.mark.parametrize(
+    ("kind", "layout"),
+    [
+        ("SFT", {"per_device_train_batch_size": 1}),
+        ("SFT", {"pad_to_multiple_of": 4}),
+        ("SFT", {"padding_free": True, "max_length": None}),
+        ("SFT", {"packing": True, "padding_free": True, "max_length": 16}),
+        ("DPO", {}),
+    ],
+    ids=["one text at a time", "padded to a multiple", "padding-free", "packed", "DPO"],
+)
+def test_regroup_gives_trls_trainers_the_stock_model_in_fewer_passes(kind, layout):
+    trl = pytest.importorskip("trl")
+    texts = sentences(72)
+    columns = (
+        {"prompt": texts[:24], "chosen": texts[24:48], "rejected": texts[48:]} if kind == "DPO" else {"text": texts}
+    )
+
+    class Counting(getattr(trl, f"{kind}Trainer")):
+        def training_step(self, *args):
+            passes.append(self.state.global_step)
+            return super().training_step(*args)
+
+    def run(*callbacks):
+        batching = {"per_device_train_batch_size": 2, "gradient_accumulation_steps": 6, "max_steps": 2}
+        args, data = (
+            arguments(getattr(trl, f"{kind}Config"), **TRL | batching | layout),
+            datasets.Dataset.from_dict(columns),
+        )
+        models = [zoo.LLAMA.build() for _ in range(1 + (kind == "DPO"))]
+        Counting(*models, args=args, train_dataset=data, processing_class=tokenizer(), callbacks=[*callbacks]).train()
+        return models[0]
+
+    passes = []
+    regrouped = run(AdaptiveBatchCallback(regroup=True))
+    assert len(passes) < 9
+    assert_same_weights(regrouped, run(), 1e-6)
+
+
 def test_grpo_is_refused_for_what_it_does():
     trl = pytest.importorskip("trl")
     args = arguments(trl.GRPOConfig, num_generations=2, max_completion_length=2, **TRL)

@@ -4,7 +4,7 @@ from collections.abc import MutableMapping
 from typing import Any
 
 from .base import Layout
-from .flat import FlatLayout
+from .flat import DERIVED_FIELDS, FlatLayout
 from .padded import PaddedLayout
 
 
@@ -12,4 +12,8 @@ def layout_of(inputs: Any, samples: int, is_encoder_decoder: bool = False) -> La
     """None for a batch that no layout knows, which then runs as it is."""
     if not samples or not isinstance(inputs, MutableMapping) or not all(isinstance(name, str) for name in inputs):
         return None
-    return FlatLayout.read(inputs, samples) or PaddedLayout.read(inputs, samples, is_encoder_decoder)
+    flat = FlatLayout.read(inputs, samples)
+    # The bounds of texts that are packed into several rows count through all of them. Those rows are full anyway.
+    if flat is not None or any(inputs.get(name) is not None for name in DERIVED_FIELDS):
+        return flat
+    return PaddedLayout.read(inputs, samples, is_encoder_decoder)

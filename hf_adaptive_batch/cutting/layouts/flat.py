@@ -18,7 +18,7 @@ _POSITIONS = "position_ids"
 _BOUNDS = ("cu_seq_lens_q", "cu_seq_lens_k")
 _LONGEST = ("max_length_q", "max_length_k")
 _TEXT_NUMBERS = "seq_idx"
-_DERIVED = (*_BOUNDS, *_LONGEST, _TEXT_NUMBERS)
+DERIVED_FIELDS = (*_BOUNDS, *_LONGEST, _TEXT_NUMBERS)
 
 
 class FlatLayout(Layout):
@@ -51,11 +51,11 @@ class FlatLayout(Layout):
 
     @cached_property
     def arrays(self) -> dict[str, NDArray[Any]]:
-        return {name: array for name, array in super().arrays.items() if name not in _DERIVED}
+        return {name: array for name, array in super().arrays.items() if name not in DERIVED_FIELDS}
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        return {name: value for name, value in super().settings.items() if name not in _DERIVED}
+        return {name: value for name, value in super().settings.items() if name not in DERIVED_FIELDS}
 
     def padding_facts(self, padding: Padding) -> Facts:
         return {multiple_fact(_POSITIONS): self.tokens}
@@ -82,12 +82,14 @@ class FlatLayout(Layout):
 
     def _derived(self, lengths: Counts) -> dict[str, Any]:
         made: dict[str, Any] = {}
-        for name in _DERIVED:
+        for name in DERIVED_FIELDS:
             if (own := self.inputs.get(name)) is None:
                 continue
             value: Any = int(lengths.max())
             if name in _BOUNDS:
                 value = np.append(0, lengths.cumsum())
+                if len(own) > len(self.bounds):  # TRL adds empty texts, so that a compiled model sees few shapes
+                    value = np.pad(value, (0, -len(value) % len(own)), mode="edge")
             elif name == _TEXT_NUMBERS:
                 value = np.repeat(np.arange(len(lengths)), lengths)[None]
             made[name] = own.new_tensor(value) if isinstance(own, torch.Tensor) else value
