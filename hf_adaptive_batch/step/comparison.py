@@ -26,7 +26,8 @@ _GRADIENT_ROUNDINGS = 10
 _COARSE_SUM_ROUNDINGS = 100
 # Failing that, it may be off by so many times what other rounding errors are seen to do to it.
 _OBSERVED_ROUNDINGS = 3
-_HUGE_COUNT = 2**30
+_HUGE_COUNT = 2**44
+_NEGLIGIBLE_TERM = 1e-10  # of a batch's summed loss
 
 
 class Finding(IntEnum):
@@ -61,11 +62,11 @@ def compare_joined(
                 divides = divides_by_count(loss, first)
             if class_weights.found:
                 return Verdict(Finding.MISMATCH, "the loss has class weights")
-            if divides and _has_undivided_term(loss, first):
-                return Verdict(Finding.MISMATCH, "the loss adds a term for each batch, such as a router's balance")
             with _RefusingStrayIndices():
                 for micro_batch in others[0] if has_guessed_padding else ():
                     loss(micro_batch)
+            if divides and _has_undivided_term(loss, first, others[0]):
+                return Verdict(Finding.MISMATCH, "the loss adds a term for each batch, such as a router's balance")
         if divides is None:
             return Verdict(Finding.UNDECIDED, "the loss is zero or not finite")
         comparison = _Comparison(Sketcher(passes, is_isolated=True), own, others, objective)
@@ -101,12 +102,12 @@ def _loss_function(objective: TrainerObjective) -> Callable[[MicroBatch], float]
     return loss
 
 
-def _has_undivided_term(loss: Callable[[MicroBatch], float], micro_batch: MicroBatch) -> bool:
-    """Under a huge count only such a term is left, however small it is beside the rounding of the rest."""
-    assert micro_batch.num_items is not None
-    one = torch.ones_like(micro_batch.num_items)
-    total, rest = (loss(replace(micro_batch, num_items=count * one)) for count in (1, _HUGE_COUNT))
-    return abs(rest) > 4 * abs(total) / _HUGE_COUNT
+def _has_undivided_term(loss: Callable[[MicroBatch], float], first: MicroBatch, cut: Cut) -> bool:
+    """Under a huge count only such a term is left, however small it is, and even if just one sample brings it in."""
+    assert first.num_items is not None
+    one = torch.ones_like(first.num_items, dtype=None if first.num_items.is_floating_point() else torch.int64)
+    negligible = _NEGLIGIBLE_TERM * abs(loss(replace(first, num_items=one)))
+    return any(abs(loss(replace(micro_batch, num_items=_HUGE_COUNT * one))) > negligible for micro_batch in cut)
 
 
 class _RefusingStrayIndices(TorchFunctionMode):

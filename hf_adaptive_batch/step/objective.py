@@ -15,11 +15,11 @@ from ..estimators.modes import LEVELS, steady_mode
 from ..sizing.state import RunState
 from ..utils.errors import failure_of
 from ..utils.internals import trl
-from ..utils.internals.torch import TorchDispatchMode, is_compiled
+from ..utils.internals.torch import TorchDispatchMode, is_compiled, tree_map_only
 from ..utils.internals.transformers import overrides_prepare_inputs, prepare_inputs
 from ..utils.patching import patched
 from ..utils.rng import RandomState, forked_rng
-from ..utils.rows import as_plain
+from ..utils.rows import as_plain, tensors_by_path
 from .engines import Engine
 from .overrides import refusing_buffered_samples
 from .snapshot import restoring_attributes
@@ -47,7 +47,10 @@ class TrainerObjective:
     def loss(self, inputs: Any, num_items: Tensor | None) -> Tensor:
         trainer = self._trainer
         # As the Trainer's loader would. `_prepare_inputs` moves only tensors, and no field that has its own `to`.
+        given = set(map(id, tensors_by_path(inputs).values()))
         inputs = as_plain(send_to_device(copy(inputs), trainer.args.device))
+        # The loss may write to its batch, which the step has yet to train on.
+        inputs = tree_map_only(Tensor, lambda tensor: tensor.clone() if id(tensor) in given else tensor, inputs)
         check = refusing_buffered_samples(trainer, inputs) if overrides_prepare_inputs(trainer) else _unchanged
         inputs = check(prepare_inputs(trainer, inputs))
         with trainer.compute_loss_context_manager():

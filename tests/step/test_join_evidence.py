@@ -77,6 +77,31 @@ def test_a_field_that_first_varies_late_is_checked_before_it_is_joined(rare, war
     assert not warnings
 
 
+def test_a_rare_term_that_the_count_does_not_divide_is_found_from_one_sample():
+    class SecondTask(toys.CountingTokenModel):
+        def forward(self, extra, **batch):
+            term = self.embedding(extra[extra >= 0]).square().mean() if extra.max() >= 0 else 0
+            return {"loss": super().forward(**batch)["loss"] + term}
+
+    def collate(samples):
+        return toys.collate(samples) | {"extra": torch.tensor([rare.get(row["index"], -100) for row in samples])}
+
+    rare = {20: 1, 70: 1, 80: 2}
+    assert counts(against_whole_batches(SecondTask, toys.Stream(toys.texts()), collate, max_steps=4))[1:] == [8] * 3
+
+
+def test_a_loss_that_writes_to_its_batch_finds_it_as_the_collator_made_it():
+    class Shifting(toys.Classifier):
+        def forward(self, x, labels, index):
+            return super().forward(x.add_(1), labels=labels)
+
+    models = Shifting(), Shifting()
+    for model, callback in zip(models, (AdaptiveBatchCallback(regroup=True), None), strict=True):
+        steps, _ = recorded(callback, model, toys.points(64), toys.collate, gradient_accumulation_steps=4)
+        assert counts(steps) == [1 if callback else 4] * 4
+    assert_same_weights(*models, 1e-12)
+
+
 def test_a_gradient_that_is_off_is_found_while_the_loss_agrees():
     class Hidden(toys.Classifier):
         def forward(self, x, labels, index):
