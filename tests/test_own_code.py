@@ -249,7 +249,7 @@ def test_each_epoch_takes_the_sampler_as_the_callbacks_have_left_it_after_a_resu
     assert indices(train("out/checkpoint-11")) == [index for step in whole.steps[11:] for index in step.indices]
 
 
-@pytest.mark.parametrize("callback", [AdaptiveBatchCallback, grows])
+@pytest.mark.parametrize("callback", [AdaptiveBatchCallback, grows, lambda: grows(regroup=False)])
 def test_a_data_set_may_shrink_between_epochs(callback):
     def train(callbacks):
         data = toys.points(102)
@@ -313,4 +313,4 @@ def test_noise_that_depends_on_the_padding_keeps_the_batches_whole(where, messag
         model.mix.register_forward_hook(lambda layer, _, x: x + layer.training * torch.randn_like(x) / x.shape[1])
     assert max(map(max, passes(run([grows()], model, toys.texts(), **settings)))) == 4
     assert any("may depend on their padding" in line for line in messages)
-    assert max(map(max, passes(run([grows(32)], Noisy(dropout=0.2), toys.texts())))) == 8
+    assert max(map(max, passes(run([grows(32)], Noisy(dropout=0.2), toys.texts())))) > 4

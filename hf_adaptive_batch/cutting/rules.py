@@ -46,7 +46,7 @@ def cut_rules(batching: Batching, pinning: Pinning, grouping: str | None, has_ba
         has_evidence,
         may_split,
         may_merge=could_merge and grouping == "free",
-        takes_any_size=may_split and pinning.exact_sizes,
+        takes_any_size=may_split and (pinning.exact_sizes or batching.order == "trainer"),
         allows_small_filler=pinning.keeps_passes and (may_split or (could_split and has_batch_norm and could_merge)),
     )
 

@@ -150,7 +150,7 @@ class Planner:
         batching, required = self.batching, self.required_multiple
         # The check of the loss may be still to come, and then allow any size.
         is_unchecked = self.vetoes.grouping is None and self.state.grouping_checked_at is None
-        may_take_any_size = is_unchecked and self.rules.could_merge and self.rules.could_split
+        may_take_any_size = is_unchecked and batching.order == "trainer" and self.rules.could_split
         return Multiples(
             of_size=required if self.pinning.exact_sizes else batching.device_batch_size * batching.processes,
             of_named_cap=1 if may_take_any_size else required,
@@ -196,7 +196,7 @@ class Planner:
 
     def _own_batches(self, cursor: Cursor, size: int) -> Iterator[int]:
         """The sizes of the stock run's batches, or of the parts of them that lie within the step."""
-        offset, length, device_batch = cursor.offset, self.state.epoch_length, self.batching.device_batch_size
+        offset, length, device_batch = cursor.offset, self.epoch_end, self.batching.device_batch_size
         while size:
             count = min(device_batch - offset % device_batch, size, length - offset if length else size)
             yield count

@@ -179,7 +179,10 @@ class StepChecks:
         if planner.pinning.summed_loss_grows:  # as in any pinned run
             return not plan.is_stock or test_wants_parts
         is_free_to_split = batching.order in ("trainer", "stream") or planner.pinning.exact_sizes
-        return not plan.has_whole_batches or (test_wants_parts and is_free_to_split)
+        # Until there is evidence, a plan is rounded to whole batches, even where `max_batch_size` is no multiple.
+        has_odd_size = self._state.resized and self._state.batch_size % batching.device_batch_size > 0
+        wants_parts = not plan.has_whole_batches or (has_odd_size and batching.order == "trainer")
+        return wants_parts or (test_wants_parts and is_free_to_split)
 
     def _find_limit(self, raw: RawBatches) -> int:
         """Set the limit of a run that cuts by count, and return how many samples would fit in a pass."""
