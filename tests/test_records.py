@@ -176,7 +176,9 @@ def test_a_run_that_lacked_memory_grows_after_a_resume_with_a_smaller_device_bat
             return super().forward(x, index, labels)
 
     first = train(grows(regroup=False), Tight(batch_norm=True), save_strategy="steps", save_steps=10)
-    assert {row["batch_size"] for row in first.rows} == {4} and any("goes back to its first size" in line for line in warnings)
+    assert {row["batch_size"] for row in first.rows} == {4} and any(
+        "goes back to its first size" in line for line in warnings
+    )
     halved = {"per_device_train_batch_size": 2, "gradient_accumulation_steps": 2}
     resumed = train(grows(regroup=False), Tight(batch_norm=True), resume="out/checkpoint-10", **halved)
     assert resumed.rows[10]["batch_size"] == 16

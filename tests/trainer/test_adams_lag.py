@@ -69,7 +69,15 @@ def test_a_checkpoint_of_format_3_gets_the_same_rates_from_its_sizes():
     saved = json.loads(path.read_text())
     state = saved["stateful_callbacks"]["AdaptiveBatchCallback"]["attributes"]["run_state"]
     assert len(state["resizes"]) > 1
-    for name in ("adam_noise", "largest_gain", "retreats", "loss_watch", "unjudged_losses", "options", "gradient_norms"):
+    for name in (
+        "adam_noise",
+        "largest_gain",
+        "retreats",
+        "loss_watch",
+        "unjudged_losses",
+        "options",
+        "gradient_norms",
+    ):
         del state[name]
     state["format_version"] = 3
     path.write_text(json.dumps(saved))
