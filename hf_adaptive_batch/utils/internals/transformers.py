@@ -56,8 +56,8 @@ def with_loop_values(stock: tuple[Any, ...], **changes: int) -> tuple[Any, ...]:
 
 def wrap_training_loop(trainer: Trainer, around: Callable[..., Any]) -> None:
     """
-    Have `train()` call `around(trainer, loop, ...)` in place of `loop(...)`. This is the only lasting change to the
-    Trainer. The inner loop runs once per attempt of `auto_find_batch_size`, with the checkpoint's path resolved.
+    Have `train()` call `around(trainer, loop, ...)` in place of `loop(...)`. This change to the Trainer
+    lasts. The inner loop runs once per attempt of `auto_find_batch_size`, with the checkpoint's path resolved.
     """
     loop = getattr(trainer, "_inner_training_loop", None)
     if loop is not None and getattr(loop, "func", None) is not around:
