@@ -74,7 +74,7 @@ def test_every_trainer_gets_one_callback_and_the_script_keeps_its_arguments_and_
 def test_it_works_in_two_processes(script, tool):
     code, output = launching.run([*launching.launcher(2, tool), *RUN, script], ".")
     assert code == 0, output
-    assert "first batch 4;" in output and largest_batch("first") == 12
+    assert "the batch starts at 4 " in output and largest_batch("first") == 12
 
 
 def test_a_command_passes_the_callback_to_its_children_and_their_own_sitecustomize_still_runs(script):

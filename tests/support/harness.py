@@ -43,7 +43,7 @@ def growing(**options):
     return AdaptiveBatchCallback(**rule | {"max_batch_size": 23, "lr_scaling": "none"} | options)
 
 
-@dataclass
+@dataclass(slots=True)  # which also keeps the library from walking every recorded step before each of its checks
 class SeenStep:
     weights: dict
     micro_batches: list = field(default_factory=list)
