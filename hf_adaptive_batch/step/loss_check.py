@@ -96,7 +96,10 @@ class LossCheck:
         False if that ran out of memory.
         """
         state = self._state
-        evidence = self._weigh(lambda: cuts_to_compare(raw, width, self._batching.drop_last), compares_gradients=True)
+        is_first = state.grouping is None  # later checks compare only the loss, which costs half as much
+        evidence = self._weigh(
+            lambda: cuts_to_compare(raw, width, self._batching.drop_last), compares_gradients=is_first
+        )
         if evidence.adds_up:
             assert evidence.mean is not None
             state.grouping = "split" if width is None else "free"
