@@ -17,7 +17,7 @@ _CPU_WEIGHT_TOKENS, _CPU_OPERATIONS_PER_MODULE = 16, 3e6
 _OPERATIONS_PER_PARAMETER = 6
 _SHORTEST_SQUARE_LENGTH = 2048
 # A layer keeps about so many numbers for each token, in units of the hidden size.
-_ACTIVATIONS_PER_WIDTH = 40
+_ACTIVATIONS_PER_WIDTH = 32
 
 
 def joining_for(trainer: Trainer, state: RunState, has_batch_norm: bool) -> Joining:
