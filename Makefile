@@ -39,9 +39,10 @@ test-long: $(VENV)/.installed-test
 
 test-compat: test-compat-floor test-compat-5.0
 
+# The oldest Trainer cannot itself resume an optimizer's state in several CPU processes, so tests of that are left out.
 test-compat-%: .venv-compat-%/.installed
 	.venv-compat-$*/bin/python -m pytest -q -n 2 --dist loadfile $(COMPAT_TESTS_$*) \
-		-k "not torchrun and not killed and not another_number and not ends_the_job"
+		-k "not torchrun and not killed and not another_number and not ends_the_job and not same_decisions"
 
 test-frameworks: .venv-framework-llamafactory/.installed .venv-framework-swift/.installed
 	$(BIN)/pytest -q tests/frameworks/real_frameworks.py
