@@ -21,11 +21,14 @@ from ..utils.patching import patched
 LEVELS = (0, 1, 2)
 
 
+def batch_norm_layers(model: nn.Module) -> list[BatchNorm]:
+    """The layers that normalise by the statistics of the batch."""
+    layers = (layer for layer in model.modules() if isinstance(layer, BatchNorm))
+    return [layer for layer in layers if layer.training or layer.running_mean is None]
+
+
 def has_batch_norm(model: nn.Module) -> bool:
-    """Whether a layer normalises by the statistics of the batch."""
-    return any(
-        isinstance(layer, BatchNorm) and (layer.training or layer.running_mean is None) for layer in model.modules()
-    )
+    return bool(batch_norm_layers(model))
 
 
 @contextmanager

@@ -10,12 +10,12 @@ from ..cutting.stack import lengths_vary
 from ..data.collation import MicroBatch
 from ..data.feed import RawBatches
 from ..data.plan import StepPlan
+from ..estimators.modes import batch_norm_layers
 from ..estimators.selection import EstimatorSelection
 from ..utils.errors import failure_of
 from ..utils.internals.torch import run_opening_collectives
 from ..utils.messages import Messages
 from .attempt import StepParts
-from .batch_norm import batch_norm_layers
 from .counters import counter_in_loss
 from .engines import DataParallelEngine
 from .evidence import most_varied

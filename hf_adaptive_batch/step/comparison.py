@@ -13,8 +13,9 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from ..data.collation import MicroBatch
+from ..estimators.modes import batch_norm_layers
 from ..utils.patching import patched
-from .batch_norm import batch_norm_layers, normalising_apart
+from .batch_norm import normalising_apart
 from .evidence import ClassWeights, Cut, divides_by_count
 from .objective import TrainerObjective
 from .passes import TrainingPasses
