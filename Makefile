@@ -11,13 +11,6 @@ COMPAT_TESTS_5.0 := tests/test_readme.py tests/utils tests/test_invariants.py te
 COMPAT_TESTS_floor := $(COMPAT_TESTS_5.0) tests/sizing tests/data tests/estimators/test_statistics.py \
 	tests/step/test_faults.py tests/trainer/test_distributed.py
 
-# These start processes or scripts, load other libraries' models, or train for thousands of steps.
-LONG_TESTS := tests/trainer/test_distributed.py tests/trainer/test_sharded.py tests/trainer/test_traces_in_processes.py \
-	tests/trainer/test_integrations.py tests/trainer/test_sentence_transformers.py \
-	tests/estimators/test_architectures.py tests/sizing/test_noise_cap.py tests/sizing/test_setbacks.py \
-	tests/test_launch.py tests/test_launch_reach.py tests/test_examples.py tests/test_lora_example.py tests/test_docs.py \
-	tests/test_benchmarks.py tests/test_pass_benchmarks.py
-
 # Each framework gets the versions that it asks for, and borrows torch and the rest from `.venv`.
 FRAMEWORK_llamafactory := llamafactory==0.9.5 transformers==5.6.0 "accelerate==1.11.*" "peft==0.18.*" "trl==0.24.*" \
 	"datasets==4.0.*" "tokenizers==0.22.*" "huggingface-hub<2" "dill<0.3.9" "multiprocess<0.70.17" "fsspec<=2025.3.0" \
@@ -32,10 +25,10 @@ demo: $(VENV)/.installed-demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -q -n 2 --dist loadfile $(addprefix --ignore=,$(LONG_TESTS))
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not long"
 
 test-long: $(VENV)/.installed-test
-	$(BIN)/pytest -q -n 2 --dist loadfile $(LONG_TESTS)
+	$(BIN)/pytest -q -n 2 --dist loadfile -m long
 
 test-compat: test-compat-floor test-compat-5.0
 

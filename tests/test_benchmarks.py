@@ -27,6 +27,8 @@ from image_data import load_images
 from PIL import Image
 from workloads import WORKLOADS
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture
 def data(tmp_path, monkeypatch):

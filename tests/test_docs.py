@@ -13,6 +13,8 @@ import zoo
 
 from hf_adaptive_batch import AdaGradNorm, AdaptiveBatchCallback
 
+pytestmark = pytest.mark.long
+
 ROOT = Path(__file__).parents[1]
 RECIPES = ROOT / "docs" / "recipes.md"
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -21,6 +21,8 @@ from vision_models import build_model
 
 from hf_adaptive_batch import AdaptiveTrainingArguments
 
+pytestmark = pytest.mark.long
+
 ROOT = Path(__file__).parents[1]
 CONFIGS = ROOT / "examples" / "configs"
 

@@ -12,6 +12,8 @@ import yaml
 
 from hf_adaptive_batch import __version__
 
+pytestmark = pytest.mark.long
+
 SCRIPT = """
 import json, os, sys
 assert "torch" not in sys.modules

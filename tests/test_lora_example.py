@@ -7,6 +7,8 @@ import torch
 import zoo
 from transformers import DefaultFlowCallback, LlamaModel
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(autouse=True)
 def private_cache(tmp_path, monkeypatch):

@@ -11,6 +11,8 @@ import pytest
 import text_passes
 import zoo
 
+pytestmark = pytest.mark.long
+
 LENGTHS = [3 + 7 * index % 23 for index in range(64)]
 
 

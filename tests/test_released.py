@@ -18,9 +18,10 @@ from hf_adaptive_batch import AdaptiveBatchCallback, AdaptiveTrainingArguments
 from hf_adaptive_batch.sizing.options import OPTIONS
 
 STORED = Path(__file__).parent / "checkpoints"
+FORMATS = (1, 2, 3, 4)
 RELEASED_OPTIONS = {"eta", "theta", "nu", "coordinatewise", "max_batch_size", "max_micro_batch_size", "test_every"}
 RELEASED_OPTIONS |= {"max_samples", "estimator", "lr_scaling", "schedule", "monitor_only", "noise_cap"}
-RELEASED_OPTIONS |= {"steps_as_samples"}
+RELEASED_OPTIONS |= {"steps_as_samples", "regroup", "max_micro_batch_tokens"}
 needs_the_trainer_that_wrote_them = pytest.mark.skipif(
     Version(transformers.__version__) < Version("5.27"), reason="the Trainer's own files are from a later version"
 )
@@ -67,7 +68,7 @@ def resume(name, format_version=1):
 
 
 @needs_the_trainer_that_wrote_them
-@pytest.mark.parametrize(("name", "format_version"), [("tested", 1), ("scheduled", 1), ("tested", 2), ("tested", 3)])
+@pytest.mark.parametrize(("name", "format_version"), [("scheduled", 1), *(("tested", n) for n in FORMATS)])
 def test_a_run_that_names_its_scaling_and_cap_ends_where_it_did(name, format_version):
     trainer, expected = resume(name, format_version)
     assert [step.indices for step in trainer.steps] == expected["indices"]
@@ -77,9 +78,9 @@ def test_a_run_that_names_its_scaling_and_cap_ends_where_it_did(name, format_ver
 
 
 @needs_the_trainer_that_wrote_them
-@pytest.mark.parametrize("format_version", [1, 2, 3])
-def test_a_run_with_the_defaults_goes_on_from_its_batch_size_and_place(format_version):
-    trainer, expected = resume("defaults", format_version)
+@pytest.mark.parametrize(("name", "format_version"), [("regrouped", 4), *(("defaults", n) for n in FORMATS)])
+def test_a_run_with_the_defaults_goes_on_from_its_batch_size_and_place(name, format_version):
+    trainer, expected = resume(name, format_version)
     indices = [index for step in expected["indices"] for index in step]
     assert trainer.steps[0].indices == expected["indices"][0]
     assert trainer.indices[: len(indices)] == indices

@@ -17,6 +17,8 @@ from harness import (
 from torch import nn
 from zoo_steps import assert_statistics, one_at_a_time, one_step
 
+pytestmark = pytest.mark.long
+
 ROWS = 6
 
 

@@ -12,6 +12,8 @@ from transformers import Trainer
 from hf_adaptive_batch import AdaptiveBatchCallback
 from hf_adaptive_batch.sizing.strategies import DEFAULT_NOISE_CAP
 
+pytestmark = pytest.mark.long
+
 DIMENSIONS = 64
 
 

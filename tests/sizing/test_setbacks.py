@@ -16,6 +16,8 @@ from torch.overrides import TorchFunctionMode
 from hf_adaptive_batch.sizing.loss_watch import NOT_FINITE, LossWatch
 from hf_adaptive_batch.sizing.retreats import Retreat, fallen_noise_scale
 
+pytestmark = pytest.mark.long
+
 
 def assert_recovers_from_blow_up(result):
     (retreat,) = result.retreats

@@ -1,5 +1,5 @@
 """
-What small pinned runs do over a grid of options: their passes, tests, rates and last weights.
+What small runs do over a grid of options: their steps, tests, rates and last weights, and a pinned run's passes.
 
     python tests/support/traces.py FILE   # writes the traces of the installed code
 """
@@ -14,6 +14,7 @@ import grouping
 import torch
 import toys
 from harness import LENGTH_GROUPED, make_trainer
+from launching import launch
 from transformers import PrinterCallback
 
 from hf_adaptive_batch import AdaptiveBatchCallback
@@ -24,6 +25,10 @@ PINNED = {
     "inner product": {"theta": 0.2, "max_batch_size": 27, "lr_scaling": "linear", "max_micro_batch_size": 3},
     "schedule": {"schedule": "16:11 60:24 150:6", "lr_scaling": "sqrt", "steps_as_samples": True},
 }
+# These may choose other passes from one release to the next, so they have no dropout.
+UNPINNED = {"default": {"eta": 0.1, "test_every": 5}, "regrouped": {"regroup": True, "schedule": "200:16"}}
+UNPINNED_SETUPS = ("summed", "tokens", "in-batch loss", "sampler", "batch norm", "one at a time")
+TWO_PROCESS_RUNS = [*product(("norm", "schedule"), ("tokens", "by length")), *product(UNPINNED, ("tokens", "summed"))]
 ONE_AT_A_TIME = {"per_device_train_batch_size": 1, "gradient_accumulation_steps": 4}
 
 
@@ -48,17 +53,21 @@ SETUPS = {
 
 
 def trace(mode, setup):
-    model, data, settings = SETUPS[setup](102)
-    callback = AdaptiveBatchCallback(**PINNED[mode])
+    model, data, settings = SETUPS[setup](102 if mode in PINNED else 816)
+    callback = AdaptiveBatchCallback(**(PINNED | UNPINNED)[mode])
     with tempfile.TemporaryDirectory() as folder:
         trainer = make_trainer(
             callback, model, data, output_dir=folder, learning_rate=0.01, log_level="error", **settings
         )
         trainer.remove_callback(PrinterCallback)
         trainer.train()
-    return {
-        "passes": " ".join("+".join(str(len(batch)) for batch in step.micro_batches) for step in trainer.steps),
-        "order": zlib.crc32(repr(trainer.micro_batches).encode()),
+    steps = {"sizes": zlib.crc32(repr([row["batch_size"] for row in trainer.rows]).encode())}
+    if mode in PINNED:
+        steps = {
+            "passes": " ".join("+".join(str(len(batch)) for batch in step.micro_batches) for step in trainer.steps),
+            "order": zlib.crc32(repr(trainer.micro_batches).encode()),
+        }
+    return steps | {
         "tests": " ".join(f"{test['step']}:{test['next_batch_size']}" for test in callback.history),
         "variances": sum(test["grad_variance"] for test in callback.history),
         "rates": sum(step * row["learning_rate"] for step, row in enumerate(trainer.rows, 1)),
@@ -66,7 +75,16 @@ def trace(mode, setup):
     }
 
 
+def in_two_processes(folder, runs):
+    found = launch(folder, 2, *(f"traces.trace:{mode}:{setup}" for mode, setup in runs))
+    return [first for first, _ in found.values()]
+
+
 if __name__ == "__main__":
-    lines = [f" {json.dumps(', '.join(run))}: {json.dumps(trace(*run))}" for run in product(PINNED, SETUPS)]
+    found = {run: trace(*run) for run in (*product(PINNED, SETUPS), *product(UNPINNED, UNPINNED_SETUPS))}
+    with tempfile.TemporaryDirectory() as folder:
+        pairs = zip(TWO_PROCESS_RUNS, in_two_processes(folder, TWO_PROCESS_RUNS), strict=True)
+        found |= {(*run, "two processes"): own for run, own in pairs}
+    lines = [f" {json.dumps(', '.join(run))}: {json.dumps(own)}" for run, own in found.items()]
     with open(sys.argv[1], "w", encoding="utf-8") as file:
         file.write("{\n" + ",\n".join(lines) + "\n}\n")

@@ -13,6 +13,8 @@ import toys
 from harness import ARGUMENT_NAMES, make_trainer, train
 from launching import launch
 
+pytestmark = pytest.mark.long
+
 RUNS = [
     *(f"grow:classifier:{rule}:{name}" for rule in scenarios.RULES for name in ("func", "layerwise", "microbatch")),
     *(f"grow:{model}" for model in ("llama", "tokens", "ignoring", "stream")),

@@ -14,6 +14,8 @@ from zoo import sentences, tokenizer
 
 from hf_adaptive_batch import AdaptiveBatchArguments, AdaptiveBatchCallback
 
+pytestmark = pytest.mark.long
+
 
 def assert_a_grown_run_equals_one_large_batch(build):
     """`build(callback, batch size)` makes a Trainer. Steps of 12 samples in threes must equal the stock run's."""

@@ -8,6 +8,8 @@ from harness import arguments, assert_same_weights
 
 from hf_adaptive_batch import AdaptiveBatchCallback
 
+pytestmark = pytest.mark.long
+
 st = pytest.importorskip("sentence_transformers")
 losses = pytest.importorskip("sentence_transformers.sentence_transformer.losses")
 

@@ -5,6 +5,8 @@ import scenarios
 import transformers
 from launching import launch
 
+pytestmark = pytest.mark.long
+
 ZERO = ["zero1", "zero2", "zero3"]
 
 

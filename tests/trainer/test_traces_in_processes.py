@@ -4,6 +4,8 @@ import pytest
 import torch
 from launching import launch
 
+pytestmark = pytest.mark.long
+
 STREAMS = ["prepared:96,96", "prepared:48,120", "sized:120,48", "unprepared:42,26"]
 SCENARIOS = [
     *(f"own_streams:{streams}" for streams in STREAMS),
