@@ -13,8 +13,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 from transformers import (
+    AutoModelForCausalLM,
     AutoModelForSequenceClassification,
     AutoTokenizer,
+    BertConfig,
+    BertForTokenClassification,
     DataCollatorWithPadding,
     LlamaConfig,
     LlamaForCausalLM,
@@ -241,6 +244,55 @@ def pretrained_minilm(data: Path) -> Job:
     return Job(model, train, rows[::5], DataCollatorWithPadding(tokenizer), 8, 1e-3, 0.03, True, settings)
 
 
+@cache
+def pretrained_gpt2(data: Path) -> Job:
+    """distilgpt2 with LoRA, on 1,600 blocks of 16 tokens from GSM8K's questions."""
+    import peft
+
+    name = "distilbert/distilgpt2"
+    tokens = torch.tensor(AutoTokenizer.from_pretrained(name)(_word_problems(data)[:150_000].decode())["input_ids"])
+    blocks = [block for block in tokens.split(16) if block.all()]  # `_pad` takes the id 0 for padding
+
+    def model() -> nn.Module:
+        lora = peft.LoraConfig(task_type="CAUSAL_LM", r=8, lora_alpha=16, fan_in_fan_out=True)
+        return peft.get_peft_model(AutoModelForCausalLM.from_pretrained(name), lora)
+
+    settings = {"num_train_epochs": 1, "per_device_eval_batch_size": 16}
+    return Job(model, blocks[:1_600], blocks[1_600:1_856], _pad, 4, 3e-3, 0.03, arguments=settings)
+
+
+def mlp(data: Path) -> Job:
+    """Two layers on CIFAR-10 at a quarter of its size. Its step is nearly all Python, as on a GPU."""
+
+    def model() -> nn.Module:
+        layers = [nn.AvgPool2d(4), nn.Flatten(), nn.Linear(192, 64), nn.ReLU(), nn.Linear(64, 10)]
+        return ImageClassifier(nn.Sequential(*layers))
+
+    return replace(cnn(data), model=model, batch_size=8, learning_rate=4e-3, arguments={"num_train_epochs": 1})
+
+
+def _tagged_lines(lines: list[bytes]) -> dict[str, Tensor]:
+    """A character's tag is 2 if it was a capital, and otherwise 1 if a space came before it."""
+    batch = _pad([torch.tensor(list(line.lower().replace(b" ", b""))) for line in lines])
+    tags = [[_tag(line, at) for at in range(len(line)) if line[at] != ord(" ")] for line in lines]
+    return batch | {"labels": pad_sequence(list(map(torch.tensor, tags)), batch_first=True, padding_value=-100)}
+
+
+def _tag(line: bytes, at: int) -> int:
+    return 2 if line[at : at + 1].isupper() else int(line[at - 1 : at] == b" ")
+
+
+@cache
+def tagger(data: Path) -> Job:
+    """A one-layer BERT puts the spaces and capitals back into lines of Shakespeare."""
+    lines = [line[:48] for line in _text(data).splitlines() if len(line) > 10]
+    shape = {"hidden_size": 32, "intermediate_size": 64, "num_hidden_layers": 1, "num_attention_heads": 2}
+    config = BertConfig(vocab_size=128, max_position_embeddings=48, num_labels=3, initializer_range=0.2, **shape)
+    train = [line for index, line in enumerate(lines) if index % 10]
+    job = Job(lambda: BertForTokenClassification(config), train[:16_000], lines[::10], _tagged_lines, 8, 8e-3, 0.03)
+    return replace(job, arguments={"num_train_epochs": 1})
+
+
 def decoder_wsd(data: Path) -> Job:
     """Two epochs at a constant rate, with a warm-up and a decay over the last tenth."""
     job = decoder(data)
@@ -274,6 +326,8 @@ JOBS = {
     "fine_tune": fine_tune,
     "resnet": resnet,
     "cnn_sgd": cnn_sgd,
+    "tagger": tagger,
+    "mlp": mlp,
     "decoder_shift": decoder_shift,
     "unclipped_sgd": unclipped_sgd,
     "short_vit": short_vit,
@@ -281,6 +335,7 @@ JOBS = {
     **SHORT_JOBS,
     "pretrained_resnet": pretrained_resnet,
     "pretrained_minilm": pretrained_minilm,
+    "pretrained_gpt2": pretrained_gpt2,
     "cnn/4": _from_batch(cnn, 8, 1e-3),
     "decoder/4": _from_batch(decoder, 2, 1e-3),
     "fine_tune/4": _from_batch(fine_tune, 2, 4e-3),

@@ -240,7 +240,7 @@ def test_the_device_batch_grows_before_accumulation_does():
 
 def test_the_default_limit_follows_free_memory_but_is_never_below_the_device_batch(monkeypatch):
     def largest_pass(free):
-        monkeypatch.setattr("hf_adaptive_batch.step.memory_probe.free_bytes", lambda device: free)
+        monkeypatch.setattr("hf_adaptive_batch.checks.memory.free_bytes", lambda device: free)
         trainer = train(growing(schedule={0: 23}), max_steps=2)
         return max(len(batch) for step in trainer.steps for batch in step.micro_batches)
 

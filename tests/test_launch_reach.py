@@ -18,7 +18,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 CLI = [sys.executable, "-m", "hf_adaptive_batch"]
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the scripts are written for Linux")
+pytestmark = [pytest.mark.long, pytest.mark.skipif(sys.platform != "linux", reason="the scripts are written for Linux")]
 
 # It stands for a training, and is stopped as soon as PyTorch's library is loaded, so the tests need not wait for that.
 TRAINING = """

@@ -4,7 +4,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "hf_adaptive_batch"
-LAYERS = ["trainer", "step", "estimators", "data", "cutting", "sizing", "utils"]
+LAYERS = ["trainer", "step", "checks", "estimators", "data", "cutting", "sizing", "utils"]
 
 
 def test_imports_run_downward_only_and_in_no_cycle():

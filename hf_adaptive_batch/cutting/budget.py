@@ -4,7 +4,7 @@ import numpy as np
 
 from ..sizing.options import Options
 from ..sizing.state import RunState
-from .cut import ELEMENTS, ROW_LENGTHS, SAMPLES, TOKENS, UNLIMITED, Counts, fit
+from .cut import ELEMENTS, ROW_LENGTHS, SAMPLES, TOKENS, UNLIMITED, Counts, fit, widths_in
 from .rules import Batching
 
 # Of the sizes that have fitted and that do not cover each other, so many are kept for a kind of batch.
@@ -66,6 +66,10 @@ class MemoryBudget:
         sizes = np.concatenate([stored, own_sizes])
         sizes[:, SAMPLES] = UNLIMITED  # memory follows the fields, and not the number of their rows
         return sizes
+
+    def widest(self, kind: str, own_sizes: Counts) -> Counts:
+        """On each padded axis, of the user's batches so far. The model may have no position beyond that."""
+        return widths_in(self._fitting(kind, own_sizes)).max(0)
 
     def wants_measurement(self, kind: str, own_sizes: Counts) -> bool:
         return kind not in self._state.measured_sizes and not self._is_named(own_sizes)

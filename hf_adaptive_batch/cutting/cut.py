@@ -10,6 +10,7 @@ pass, alone.
 import heapq
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
@@ -71,7 +72,12 @@ class Pieces:
         return sizes
 
     def sizes(self, groups: Groups) -> Counts:
-        return np.stack([self.growing_sizes(group)[-1] for group in groups])
+        order = [piece for group in groups for piece in group]
+        starts = list(accumulate(map(len, groups[:-1]), initial=0))
+        samples, tokens, elements = (
+            np.add.reduceat(column[order], starts) for column in (self.samples, self.tokens, self.elements)
+        )
+        return self._sizes(samples, np.maximum.reduceat(self.widths[order], starts), tokens, elements)
 
     def longest_first(self) -> Counts:
         lengths = self.widths.sum(1) + self.tokens
@@ -96,6 +102,21 @@ def fit(sizes: Counts, limits: Counts) -> NDArray[np.bool_]:
     return np.asarray(is_within.any(1))
 
 
+def without_row_lengths(size: Counts) -> Counts:
+    """A limit on only those counts that grow with the rows."""
+    limit = size.copy()
+    limit[ROW_LENGTHS] = limit[_MASKED_TOKENS] = UNLIMITED
+    return limit
+
+
+def widths_in(sizes: Counts) -> Counts:
+    return sizes[..., _AXES + 1 :: 2]
+
+
+def work(size: Counts) -> int:
+    return int(size[TOKENS] or size[ELEMENTS] or size[SAMPLES])
+
+
 def capacity(pieces: Pieces, order: Sequence[int] | Counts, limits: Counts) -> int:
     """How many pieces from the start of `order` can share a pass."""
     return _fitting_prefix(pieces.growing_sizes(order), limits)
@@ -110,11 +131,15 @@ def cut_by_length(pieces: Pieces, limits: Counts, cost: PassCost, most_passes: i
     """The cheapest cut of padded pieces. It has more than `most_passes` only where the limits force that."""
     order = pieces.longest_first()
     sizes_from: dict[int, Counts] = {}  # for each place where a pass may start: its size, by its number of pieces
-    start = 0
+    start, reach = 0, _ENDS_PER_PASS
     while start < len(order):
-        sizes = pieces.growing_sizes(order[start : start + _MOST_PIECES_PER_PASS])
-        sizes_from[start] = sizes[: _fitting_prefix(sizes, limits)]
-        start += max(len(sizes_from[start]) // _ENDS_PER_PASS, 1)
+        sizes = pieces.growing_sizes(order[start : start + reach])
+        count = _fitting_prefix(sizes, limits)
+        if count == reach and reach < _MOST_PIECES_PER_PASS:  # the pieces only get shorter, so passes only get longer
+            reach *= 2
+            continue
+        sizes_from[start] = sizes[:count]
+        start += max(count // _ENDS_PER_PASS, 1)
     # The overhead is only an estimate. One that is too low would make the step slower than the user's own batches.
     for overhead in (cost.overhead, 4 * cost.overhead, 16 * cost.overhead, 2.0**32):
         bounds = _cheapest_bounds(sizes_from, len(order), replace(cost, overhead=overhead))

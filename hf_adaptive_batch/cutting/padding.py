@@ -43,12 +43,12 @@ class Padding:
 
 
 def value_fact(name: str) -> str:
-    return f"value of {name}"
+    return f"value:{name}"
 
 
 def side_fact(axis: str) -> str:
-    return f"side of {axis}"
+    return f"side:{axis}"
 
 
 def multiple_fact(axis: str) -> str:
-    return f"multiple of {axis}"
+    return f"multiple:{axis}"

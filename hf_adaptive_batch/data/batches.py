@@ -56,7 +56,7 @@ class BatchSamplerFeed(Feed):
         self._go_to((epoch, index))
         sizes: list[int] = []
         target, most_samples = wanted.size, self.planner.options.max_batch_size or math.inf
-        if state.resized and not self.planner.pinning.steps_cross_epochs:
+        if state.resized and not self.planner.pinning.is_pinned:
             rest = (self._passes(epoch) - index) * self._pass_size
             target = min(target, self.planner.budget.share_of_epoch(rest, cursor, state.batch_size))
         self._step, size, ends_epoch = [], 0, False
@@ -70,7 +70,7 @@ class BatchSamplerFeed(Feed):
             if index == self._passes(epoch):
                 # The sampler may fall short of its length. The cursor still moves to the end of the epoch.
                 size += (state.epoch_length or index * self._pass_size) - index * self._pass_size
-                ends_epoch = state.epoch_length is None or not self.planner.pinning.steps_cross_epochs
+                ends_epoch = state.epoch_length is None or not self.planner.pinning.is_pinned
                 epoch, index = epoch + 1, 0
         if not self._step:
             return None

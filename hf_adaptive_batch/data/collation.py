@@ -11,6 +11,7 @@ from torch.utils.data import Dataset
 
 from ..utils.internals.torch import pin_memory
 from ..utils.rng import RandomState, seeded_rng
+from ..utils.rows import tensors_by_path
 
 Collator = Callable[[list[Any]], Any]
 _SEQUENCE_KEYS = ("input_ids", "input_values", "chosen_ids", "chosen_input_ids")
@@ -27,6 +28,10 @@ class MicroBatch:
     weight: float = 1.0
     random_state: RandomState | None = None  # as its training pass found it, where a test will repeat that pass
     batch_sizes: tuple[int, ...] = ()  # of the user's batches in it, where BatchNorm has to keep them apart
+
+    @property
+    def elements(self) -> int:
+        return sum(tensor.numel() for tensor in tensors_by_path(self.inputs).values())
 
     def pin_memory(self) -> "MicroBatch":
         return replace(self, inputs=pin_memory(self.inputs))

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
+from ..sizing.timer import StepTimer
 from ..utils.collectives import Processes
 from ..utils.internals.torch import stop_workers
 from ..utils.rng import derive_seed, forked_rng, seeded_rng
@@ -55,6 +56,7 @@ class Feed:
         self._seed = seed
         self._stock_generator = stock.generator
         self._worker_settings = {name: getattr(stock, name) for name in _WORKER_SETTINGS}
+        self.timer = StepTimer()  # told of the time that the user's data set and collator take
         self._iterator: Iterator[Any] | None = None
         self._ahead: list[MicroBatch] | None = None  # the loader's next fetch
 
@@ -116,7 +118,7 @@ class Feed:
     def _fetch(self) -> bool:
         """Have the next fetch at hand. False if the loader has run out."""
         assert self._iterator is not None
-        self._ahead = self._ahead or next(self._iterator, None)
+        self._ahead = self._ahead or self.timer.theirs(next, self._iterator, None)
         return self._ahead is not None
 
     def _take_fetched(self) -> list[MicroBatch]:

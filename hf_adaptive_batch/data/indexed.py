@@ -34,7 +34,7 @@ class IndexedFeed(Feed):
 
     def begin_epoch(self, sampler: Any, collator: Collator, length: int | None) -> None:
         self._orders.sampler, self._reader.collator = sampler, collator
-        if not self.planner.pinning.steps_cross_epochs:
+        if not self.planner.pinning.is_pinned:
             # The Trainer ends an epoch at its first length, even if the data has grown since.
             self._orders.epoch_length = min(length or 0, self._state.epoch_length or 0)
 
@@ -45,10 +45,9 @@ class IndexedFeed(Feed):
         cursor, planner = self._state.cursor, self.planner
         self._orders.forget_before(cursor.epoch)
         planner.epoch_end = self._orders.epoch_length
-        plan = planner.at(cursor)
-        if plan is None:
+        if not planner.budget.steps_left(cursor, self._state.batch_size, self._state.resized) or not planner.epoch_end:
             return None
-        if planner.follows_stock and not self._orders.is_drawn(cursor.epoch):
+        if planner.follows_stock and not self._orders.is_drawn(cursor.epoch) and (plan := planner.at(cursor)):
             self._restart_at(plan)  # the stock loader seeds its workers before it draws the order
         planner.epoch_end = self._epoch_end(cursor.epoch)
         plan = self._within_order(planner.at(cursor))
@@ -135,9 +134,9 @@ class IndexedFeed(Feed):
 
     def _skip_to(self, plan: StepPlan) -> bool:
         """Drop what was prefetched for another plan. False if the loader has run out."""
-        if self._in_flight and self._in_flight[0] == (plan, 0):
+        if self._in_flight and self._in_flight[0][1] == 0 and self._in_flight[0][0].fetches_as(plan):
             return True
-        if plan.start.offset == 0 and (self.planner.follows_stock or not self.planner.pinning.steps_cross_epochs):
+        if plan.start.offset == 0 and (self.planner.follows_stock or not self.planner.pinning.is_pinned):
             return False
         self._restart = plan
         for _ in range(len(self._in_flight)):

@@ -2,13 +2,13 @@
 
 import random
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from itertools import accumulate, pairwise
 from typing import Literal, Protocol
 
 from ..cutting.budget import MemoryBudget
-from ..cutting.by_count import cut_by_count, evenly, limit_for_sorting
+from ..cutting.by_count import CutByCount, evenly
 from ..cutting.rules import Batching, CutRules, SingleBatchRules, VarianceSource, cut_rules
 from ..cutting.vetoes import Vetoes
 from ..sizing.budget import Cursor, ceil_div
@@ -40,9 +40,12 @@ class StepPlan:
     arrangement: Literal["given", "by_length", "shuffled"] = "given"
     filler_size: int = 2  # of the pass that a process runs where it is dealt nothing
     batches_per_fetch: int = 1
-    # These do not change what is fetched.
-    regroups: bool = field(default=False, compare=False)  # the collated batches may be made into other passes
-    tested: bool = field(default=False, compare=False)
+    regroups: bool = False  # the collated batches may be made into other passes
+    tested: bool = False
+
+    def fetches_as(self, other: "StepPlan") -> bool:
+        """Whether the two read and collate the same, whatever then becomes of the batches."""
+        return self is other or vars(self) == vars(other) | {"regroups": self.regroups, "tested": self.tested}
 
     @property
     def is_stock(self) -> bool:
@@ -70,8 +73,8 @@ class StepPlan:
     def is_even(self) -> bool:
         """Whether the processes' micro-batches have the same size in every pass."""
         sizes = self.micro_batch_sizes
-        is_dealtevenly = len(set(sizes)) == 1 and not len(sizes) % self.processes
-        return self.processes == 1 or (is_dealtevenly and not self.regroups)
+        is_dealt_evenly = len(set(sizes)) == 1 and not len(sizes) % self.processes
+        return self.processes == 1 or (is_dealt_evenly and not self.regroups)
 
     def fetches(self, rank: int) -> Iterator[list[Sequence[int]]]:
         """This process's micro-batches as positions in the step. Those in one list are fetched together."""
@@ -115,6 +118,7 @@ class Planner:
         self.epoch_end = state.epoch_length  # less where the data set has shrunk
         self._estimation = estimation
         self.has_batch_norm = has_batch_norm
+        self._by_count = CutByCount(batching, options, has_batch_norm)
         self.memory = MemoryBudget(state, options, batching)
         self.vetoes = Vetoes(state, options, batching, has_batch_norm)
 
@@ -162,10 +166,15 @@ class Planner:
             size = self._whole_batches_in(cursor, size)
         return self.cut(cursor, size) if size else None
 
+    def own_passes(self, plan: StepPlan) -> int:
+        """Those that each process would make over the user's own batches."""
+        per_pass = self.batching.device_batch_size * self.batching.processes
+        return plan.passes if plan.has_whole_batches else ceil_div(plan.samples, per_pass)
+
     def after(self, plan: StepPlan) -> StepPlan | None:
         """The next step to prefetch."""
         cursor = self.budget.advance(plan.start, plan.size, self.ends_epoch_early(plan))
-        if cursor.offset == 0 and (self.follows_stock or not self.pinning.steps_cross_epochs):
+        if cursor.offset == 0 and (self.follows_stock or not self.pinning.is_pinned):
             return None  # callbacks may yet change the next epoch
         if not self.follows_stock or self.epoch_end is None:
             return self.at(cursor)
@@ -182,7 +191,7 @@ class Planner:
         ends_on_named_sample = cursor.samples_seen + size == self.options.max_samples and not self.batching.drop_last
         device_batch = self.batching.device_batch_size
         # An epoch's last steps are shortened, which need not split a batch unless the size itself does.
-        is_aligned = not (self.pinning.steps_cross_epochs or self.state.batch_size % device_batch)
+        is_aligned = not (self.pinning.is_pinned or self.state.batch_size % device_batch)
         takes_parts = self.rules.takes_any_size and not (is_aligned and cursor.offset % device_batch == 0)
         return self.state.resized and not takes_parts and not ends_on_named_sample
 
@@ -213,11 +222,11 @@ class Planner:
         own = tuple(self._own_batches(cursor, size) if batches is None else batches)
         sizes = own
         if rules.may_merge and not is_stock:
-            sizes = self._by_count(size, limit, sorts)
+            sizes = self._by_count.sizes(size, limit, sorts)
         elif limit < device_batch and batching.order != "batch_sampler":
             sizes = tuple(part for batch in own for part in evenly(batch, ceil_div(batch, limit)))
         # A summed loss can grow with the batch only if the step is weighed by count.
-        is_counted = rules.has_evidence and self.pinning.summed_loss_grows
+        is_counted = rules.has_evidence and self.pinning.is_pinned
         is_counted |= set(own) != {device_batch} and not self.ends_on_a_whole_batch(cursor, size)
         is_whole = sizes is own and not (rules.takes_any_size and is_counted)
         fetches_several = state.resized and not self.pinning.keeps_passes
@@ -238,20 +247,6 @@ class Planner:
     def _batches_per_fetch(self) -> int:
         return min(max(_FETCHED_SAMPLES // self.batching.device_batch_size, 1), _MOST_FETCHED_BATCHES)
 
-    def _by_count(self, size: int, limit: int, sorts: bool) -> tuple[int, ...]:
-        processes = self.batching.processes
-        if sorts and self.options.max_micro_batch_size is None:
-            limit = min(limit, limit_for_sorting(size, self.batching.device_batch_size, processes))
-        # BatchNorm fails on one sample, so a process goes without samples rather than take one.
-        smallest = 2 if self.has_batch_norm and processes > 1 and limit > 2 else 1
-        return cut_by_count(size, limit, self._granule(size, limit), smallest, processes)
-
-    def _granule(self, size: int, limit: int) -> int:
-        """Micro-batches are multiples of the device batch where they can be, which also suits a GPU's kernels."""
-        device_batch = self.batching.device_batch_size
-        is_exact = self.pinning.exact_sizes and not self.batching.drop_last
-        return 1 if is_exact or size % device_batch or limit < device_batch else device_batch
-
     def _with_test(self, plan: StepPlan) -> StepPlan:
         estimation = self._estimation
         end = self.budget.advance(plan.start, plan.size)
@@ -271,7 +266,7 @@ class Planner:
 
     def with_random_micro_batches(self, plan: StepPlan) -> StepPlan:
         """As far as the step may be cut, make it what the `microbatch` estimator needs: two or more random draws."""
-        sizes, granule = plan.micro_batch_sizes, self._granule(plan.samples, self.batching.device_batch_size)
+        sizes, granule = plan.micro_batch_sizes, self._by_count.granule(plan.samples, self.batching.device_batch_size)
         if plan.micro_batches == 1 and plan.samples > granule > 1 and not plan.has_whole_batches:
             count = min(_MEASURED_MICRO_BATCHES, plan.samples // granule)
             sizes = tuple(granule * part for part in evenly(plan.samples // granule, count))

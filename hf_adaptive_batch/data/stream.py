@@ -166,7 +166,7 @@ class StreamFeed(Feed):
         self._enter_epoch()
         planner, length = self.planner, self._state.epoch_length
         samples = plan.size if length is None else min(plan.size, length - plan.start.offset)
-        if self._state.resized and not planner.pinning.steps_cross_epochs:
+        if self._state.resized and not planner.pinning.is_pinned:
             # Look far enough ahead to see whether the stream ends in a tiny step.
             self._read_ahead(ceil_div(2 * self._state.batch_size, self._state.first_device_batch_size))
             rest = sum(chunk.size for chunk in self._buffer)
@@ -212,7 +212,7 @@ class StreamFeed(Feed):
         return chunks
 
     def _read_ahead(self, chunks: int) -> None:
-        self._buffer.extend(islice(self._chunks, max(chunks - len(self._buffer), 0)))
+        self.timer.theirs(self._buffer.extend, islice(self._chunks, max(chunks - len(self._buffer), 0)))
 
     def _fill(self) -> bool:
         """Have a chunk at hand. False at the stream's end."""

@@ -31,7 +31,7 @@ class Objective(Protocol):
     def row_fractions(self, inputs: Any) -> Tensor:
         """The weight of each row's own loss in the batch's. They need not sum to 1."""
 
-    def isolated(self) -> AbstractContextManager[None]:
+    def isolated(self) -> AbstractContextManager[Any]:
         """Within this, calls of `loss` leave no trace in the run: not in buffers, random state or metrics."""
 
     def has_batch_figure(self) -> bool:

@@ -63,7 +63,8 @@ def reduced_gradient(
 
     def take(name: str, parameter: Tensor) -> None:
         if parameter.grad is not None:
-            in_parts.update({name} & reduced.keys())
+            if name in reduced:
+                in_parts.add(name)
             reduced[name], parameter.grad = reduce(name, parameter.grad.to_dense()), None
 
     def backpropagate(held: set[str]) -> dict[str, Tensor]:

@@ -13,22 +13,13 @@ import torch
 from torch import nn
 from transformers import PreTrainedModel
 
+from ..cutting.batch_norm import batch_norm_layers
 from ..utils.internals.torch import BatchNorm
 from ..utils.patching import patched
 
 # Each level leaves fewer modules in training mode: all but dropout and its kin; the outermost and the checkpointed
 # layers; the checkpointed layers alone.
 LEVELS = (0, 1, 2)
-
-
-def batch_norm_layers(model: nn.Module) -> list[BatchNorm]:
-    """The layers that normalise by the statistics of the batch."""
-    layers = (layer for layer in model.modules() if isinstance(layer, BatchNorm))
-    return [layer for layer in layers if layer.training or layer.running_mean is None]
-
-
-def has_batch_norm(model: nn.Module) -> bool:
-    return bool(batch_norm_layers(model))
 
 
 @contextmanager
@@ -38,7 +29,8 @@ def without_dropout(model: nn.Module) -> Iterator[None]:
         for module in model.modules():
             prefix = "drop" if "Dropout" in type(module).__name__ else ""
             rates = [name for name, value in vars(module).items() if "drop" in prefix + name and type(value) is float]
-            stack.enter_context(patched(module, **dict.fromkeys(rates, 0.0)))
+            if rates:
+                stack.enter_context(patched(module, **dict.fromkeys(rates, 0.0)))
         yield
 
 
@@ -80,16 +72,24 @@ def _unit_statistics(layer: BatchNorm, x: torch.Tensor) -> tuple[torch.Tensor, t
 
 
 @contextmanager
+def frozen_batch_norm(model: nn.Module) -> Iterator[None]:
+    with ExitStack() as stack:
+        for layer in batch_norm_layers(model):
+            stack.enter_context(patched(layer, training=False))
+            if layer.running_mean is None:  # it would go on using the batch's
+                stack.enter_context(patched(layer, running_mean=None, running_var=None))
+                stack.enter_context(layer.register_forward_pre_hook(_fix_statistics))
+        yield
+
+
+@contextmanager
 def steady_mode(model: nn.Module, level: int) -> Iterator[None]:
     outermost = _outermost(model) if level < 2 else set()
-    with without_dropout(model), ExitStack() as stack:
+    with without_dropout(model), frozen_batch_norm(model), ExitStack() as stack:
         for module in model.modules():
             if module.training and module not in outermost and not _keeps_training(module, level):
                 module.training = False
                 stack.callback(vars(module).update, training=True)
-            if isinstance(module, BatchNorm) and module.running_mean is None:  # it would go on using the batch's
-                stack.enter_context(patched(module, running_mean=None, running_var=None))
-                stack.enter_context(module.register_forward_pre_hook(_fix_statistics))
         yield
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from ..cutting.batch_norm import has_batch_norm
 from ..cutting.rules import SingleBatchRules
 from ..data.collation import MicroBatch
 from ..sizing.options import Options
@@ -16,7 +17,6 @@ from .func import FuncEstimator
 from .gradients import gradient_bytes
 from .layerwise.estimator import LayerwiseEstimator
 from .microbatch import MicrobatchEstimator
-from .modes import has_batch_norm
 
 # With this many micro-batches in a step, their gradients are a good estimate, and far cheaper than `func`.
 _ENOUGH_MICRO_BATCHES = 8
@@ -116,9 +116,9 @@ class EstimatorSelection:
 
     def _set_up_layerwise(self, micro_batch: MicroBatch) -> None:
         objective, processes = self._objective, self._processes
-        is_compiled = processes.any(objective.runs_compiled_code(micro_batch))
+        is_compiled = objective.runs_compiled_code(micro_batch)
         # How many passes of its own the estimator makes depends on each process's rows and memory.
-        runs_collectives = processes.count > 1 and processes.any(objective.runs_collectives(micro_batch))
+        runs_collectives = processes.count > 1 and objective.runs_collectives(micro_batch)
         rehearses = processes.count > 1 and not runs_collectives
         self._current = self._layerwise = LayerwiseEstimator(objective, not is_compiled, rehearses)
         if runs_collectives and self._is_auto and not self._keeps_estimator:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from .parsing import (
@@ -103,7 +103,7 @@ class Options:
                 "keeps your batches whole. Remove one."
             )
 
-    @property
+    @cached_property
     def rule(self) -> Rule | None:
         """The test to run; None under a fixed schedule."""
         if self.schedule is not None:
@@ -123,7 +123,7 @@ class Options:
     def has_default_cap(self) -> bool:
         return self.follows_noise_scale and (self.noise_cap is None or self.noise_cap is True)
 
-    @property
+    @cached_property
     def original(self) -> "Options":
         """The options that chose the sizes: those of the run that `schedule` repeats, or else these."""
         if not isinstance(self.schedule, RecordedRun):
@@ -139,7 +139,7 @@ class Options:
             return saved | {"schedule": self.schedule.path, REPEATS: self.schedule.to_json()}
         return saved | ({"schedule": str(as_savable(self.schedule))} if self.schedule is not None else {})
 
-    @property
+    @cached_property
     def pinning(self) -> "Pinning":
         if isinstance(self.schedule, RecordedRun):
             return self.original.pinning
@@ -147,9 +147,7 @@ class Options:
         is_pinned = self.lr_scaling != "auto" and has_limit and not self.noise_cap
         return Pinning(
             exact_sizes=is_pinned or self.schedule is not None,
-            summed_loss_grows=is_pinned,
-            steps_cross_epochs=is_pinned,
-            counts_optimizer_steps=is_pinned,
+            is_pinned=is_pinned,
             keeps_passes=is_pinned and not self.regroup and self.max_micro_batch_tokens is None,
             keeps_estimator=is_pinned or self.estimator != "auto",
         )
@@ -163,9 +161,9 @@ class Pinning:
     """
 
     exact_sizes: bool = False  # otherwise sizes are multiples of the device batch
-    summed_loss_grows: bool = False  # otherwise it keeps the scale of the first batch
-    steps_cross_epochs: bool = False  # otherwise an epoch ends with a step, as in the stock run
-    counts_optimizer_steps: bool = False  # in the Trainer's intervals, and in libraries' callbacks and optimizers
+    # A summed loss then grows with the batch, steps run across the ends of epochs, and the Trainer's intervals and
+    # libraries' callbacks count optimizer steps.
+    is_pinned: bool = False
     keeps_passes: bool = False  # they are cut by count and then collated. Otherwise, they are cut from whole batches
     keeps_estimator: bool = False  # even a biased one. `func` stands in for `layerwise`, and a stock step may be split
 

@@ -86,7 +86,7 @@ class BatchPolicy:
 
     def _follow_loss(self, loss: float, rate: float) -> None:
         state = self._state
-        if self._options.pinning.summed_loss_grows and state.loss_mean == "SUM":
+        if self._options.pinning.is_pinned and state.loss_mean == "SUM":
             loss /= state.growth_at(state.last_step_size)
         jump = state.loss_watch.add(loss, rate)
         if jump is None or state.batch_size <= state.first_batch_size:

@@ -178,7 +178,7 @@ class Report:
                 topic="few steps",
             )
 
-    def summary(self, timing: str, learning_rate: float, folder: str, has_saved: bool) -> None:
+    def summary(self, timing: str, passes: str, learning_rate: float, folder: str, has_saved: bool) -> None:
         """`has_saved` says whether the run's last step has left a checkpoint in `folder`."""
         state = self._state
         tests = "1 test" if len(state.history) == 1 else f"{len(state.history):,} tests"
@@ -188,14 +188,19 @@ class Report:
             lines = [
                 f"{done} {self._describe_sizes(taken)}",
                 self._describe_retreats(),
+                passes,
                 timing,
                 "Compare runs by their evaluations: `train_loss` gives the early, small steps too much weight.",
                 self._describe_repeating(folder, has_saved),
             ]
         elif not self._strategy.may_resize and state.history:
-            lines = [done, *self._advice_after_monitoring(learning_rate)]
+            lines = [done, passes, *self._advice_after_monitoring(learning_rate)]
         else:
-            lines = [f"{done} The batch stayed at {state.first_batch_size:,}.", self._advice_on_start(learning_rate)]
+            lines = [
+                f"{done} The batch stayed at {state.first_batch_size:,}.",
+                passes,
+                self._advice_on_start(learning_rate),
+            ]
         self._messages.info("\n  ".join(filter(None, lines)))
 
     def _describe_sizes(self, taken: list[int]) -> str:

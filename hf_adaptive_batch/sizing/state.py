@@ -10,7 +10,7 @@ from .budget import Budget, Cursor
 from .loss_watch import LossWatch
 from .retreats import Cause, Retreat
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 STATE_ATTRIBUTE = "run_state"
 _CALLBACK_NAME = "AdaptiveBatchCallback"
 Check = Callable[[Any], bool]
@@ -21,10 +21,10 @@ _SINCE_FORMAT_2 = (
 )
 _SINCE_FORMAT_4 = (
     *("grouping_reason", "paddings", "batches_per_lot", "fitting_sizes", "measured_sizes", "size_ceilings"),
-    *("checked_traits", "refused_kinds", "joins_checked_at", "join_checks"),
-    *("retreats", "loss_watch", "unjudged_losses", "adam_noise", "largest_gain", "options"),
+    *("refused_kinds", "retreats", "loss_watch", "unjudged_losses", "adam_noise", "largest_gain", "options"),
     *("gradient_norms", "spike_steps", "spiking_rate"),
 )
+_SINCE_FORMAT_5 = ("coverage", "confirmed_at", "spent_on_checks", "min_batch_size")
 
 
 def _is_count(value: Any) -> bool:
@@ -62,6 +62,31 @@ def _record_of(**checks: Check) -> Check:
     )
 
 
+def _is_pass_size(value: Any) -> bool:
+    """Five counts, and two for each padded axis."""
+    return _list_of(_is_count)(value) and len(value) >= 5 and len(value) % 2 == 1
+
+
+def _is_pass_size_or_empty(value: Any) -> bool:
+    return value == [] or _is_pass_size(value)
+
+
+def _is_pass_sizes(value: Any) -> bool:
+    return _list_of(_is_pass_size)(value) and len(set(map(len, value))) <= 1
+
+
+def _is_test(value: Any) -> bool:
+    names = ("step", "samples_seen", "batch_size", "next_batch_size", "grad_variance", "grad_norm_sq")
+    return _is_figures(value) and all(name in value for name in names) and value["batch_size"] > 0
+
+
+def _is_padding(value: Any) -> bool:
+    checks = {"value": _is_a(bool, int, float), "side": lambda side: side in ("left", "right"), "multiple": _is_size}
+    return isinstance(value, dict) and all(
+        name.partition(":")[0] in checks and checks[name.partition(":")[0]](fact) for name, fact in value.items()
+    )
+
+
 _is_number = _is_a(int, float)
 _is_retreat = _record_of(
     step=_is_count,
@@ -72,6 +97,9 @@ _is_retreat = _record_of(
     evidence_from=_is_count,
     rate=_is_number,
     was_unstable=_is_a(bool),
+)
+_is_coverage = _record_of(
+    most=_is_pass_size_or_empty, widths=_list_of(_list_of(_is_count, 2)), traits=_list_of(_is_a(str))
 )
 _is_loss_watch = _record_of(
     steps=_is_count,
@@ -104,9 +132,10 @@ class RunState:
     epoch_length: int | None = _saved_or_none(_is_size)
 
     # `BatchPolicy`
+    min_batch_size: int | None = _saved_or_none(_is_size)  # where the run has started below its first batch
     batch_size: int = _saved(_is_size, default=1)  # of the next step
     resized: bool = _saved(_is_a(bool), default=False)
-    history: list[dict[str, Any]] = _saved(_list_of(_is_figures), default_factory=list)  # one record per test
+    history: list[dict[str, Any]] = _saved(_list_of(_is_test), default_factory=list)  # one record per test
     resizes: list[list[int]] = _saved(_list_of(_list_of(_is_count, 3)), default_factory=list)  # step, samples, size
     unlogged: dict[str, float] = _saved(_is_figures, default_factory=dict)  # the latest test's, until the next log
     lacks_memory_to_grow: bool = _saved(_is_a(bool), default=False)  # found out anew after a resume
@@ -130,21 +159,20 @@ class RunState:
     micro_batch_limit: int | None = _saved_or_none(_is_size)
     micro_batch_limit_setup: list[int] | None = _saved_or_none(_list_of(_is_count))
     # For each kind of batch: the sizes of the largest that have run, and what measurements and shortages allow.
-    fitting_sizes: dict[str, list[list[int]]] = _saved(_dict_of(_list_of(_list_of(_is_count))), default_factory=dict)
-    measured_sizes: dict[str, list[list[int]]] = _saved(_dict_of(_list_of(_list_of(_is_count))), default_factory=dict)
+    fitting_sizes: dict[str, list[list[int]]] = _saved(_dict_of(_is_pass_sizes), default_factory=dict)
+    measured_sizes: dict[str, list[list[int]]] = _saved(_dict_of(_is_pass_sizes), default_factory=dict)
     size_ceilings: dict[str, int] = _saved(_dict_of(_is_count), default_factory=dict)
 
     # `Regrouping`: how the collator pads each field, and how many batches are held and cut together.
-    paddings: dict[str, float | str] = _saved(_dict_of(_is_a(bool, int, float, str)), default_factory=dict)
+    paddings: dict[str, float | str] = _saved(_is_padding, default_factory=dict)
     batches_per_lot: int | None = _saved_or_none(_is_size)
 
-    # `JoinCheck`, for each kind of batch: what the checked ones have shown of themselves, or why none may be joined.
-    checked_traits: dict[str, list[str]] = _saved(_dict_of(_list_of(_is_a(str))), default_factory=dict)
+    # `Evidence`, for each kind of batch: the passes that checks have covered, or why none may be joined.
+    coverage: dict[str, dict[str, Any]] = _saved(_dict_of(_is_coverage), default_factory=dict)
     refused_kinds: dict[str, str] = _saved(_dict_of(_is_a(str)), default_factory=dict)
-    joins_checked_at: list[int] | None = _saved_or_none(_list_of(_is_count, 2))  # step, samples
-    join_checks: int = _saved(_is_count, default=0)
-
-    # `LossCheck`: the name of a `LossMean`, how a step may be cut, and the samples seen at the latest checks.
+    confirmed_at: list[int] | None = _saved_or_none(_list_of(_is_count, 2))  # the step and epoch of the latest match
+    spent_on_checks: float = _saved(_is_number, default=0.0)  # their work, in samples trained
+    # The name of a `LossMean`, what the collator may be given, and the samples seen at the latest checks of those.
     loss_mean: str | None = _saved_or_none(lambda value: value in _LOSS_MEANS)
     grouping: str | None = _saved_or_none(lambda value: value in ("whole", "split", "free"))
     grouping_reason: str | None = _saved_or_none(_is_a(str))  # the evidence for "whole"
@@ -207,6 +235,8 @@ class RunState:
             saved = _from_format_2(saved)
         if version in (1, 2, 3):
             saved = _from_format_3(saved)
+        if version in (1, 2, 3, 4):
+            saved = _from_format_4(saved)
         checks = {item.name: item.metadata["check"] for item in fields(cls)}
         for name, is_valid in checks.items():
             if name not in saved or not is_valid(saved[name]):
@@ -264,4 +294,13 @@ def _from_format_3(saved: dict[str, Any]) -> dict[str, Any]:
     migrated = {name: fresh[name] for name in _SINCE_FORMAT_4} | saved
     if saved.get("grouping") == "whole":
         migrated |= {"grouping": None, "grouping_checked_at": None}
+    return migrated
+
+
+def _from_format_4(saved: dict[str, Any]) -> dict[str, Any]:
+    """Its evidence for joined passes had no range, so it is taken again. What spoke against them is kept."""
+    fresh = asdict(RunState(1, 1, 1))
+    migrated = {name: fresh[name] for name in _SINCE_FORMAT_5} | saved
+    if isinstance(paddings := saved.get("paddings"), dict):
+        migrated["paddings"] = {name.replace(" of ", ":", 1): fact for name, fact in paddings.items()}
     return migrated

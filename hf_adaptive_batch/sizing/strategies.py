@@ -113,7 +113,7 @@ class Strategy:
     def ceiling(self) -> Limit:
         """What no step exceeds, whatever the tests or the schedule say."""
         state = self.state
-        is_held = self.optimizer.has_own_clock and not self.options.pinning.counts_optimizer_steps
+        is_held = self.optimizer.has_own_clock and not self.options.pinning.is_pinned
         sizes = {
             Bound.MAX_BATCH_SIZE: self.options.max_batch_size,
             Bound.DATA_SET: state.epoch_length or state.dataset_length,

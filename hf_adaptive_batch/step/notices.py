@@ -2,14 +2,17 @@
 
 from enum import Enum, auto
 
+from ..checks.evidence import Evidence
+from ..checks.means import LossMean
 from ..data.collation import MicroBatch
 from ..data.plan import Planner, StepPlan
 from ..utils.messages import Messages
 from .passes import TrainingPasses
-from .weights import LossMean
 
 _CHECKED = "A check on real batches found the same gradient."
 _NO_EVIDENCE = "no check has shown that other passes give the same gradient"
+# Any other obstacle than a veto may be gone a step later, so it is announced only once it has held so many steps.
+_STEPS_TO_SETTLE = 25
 
 
 class _Way(Enum):
@@ -21,14 +24,15 @@ class _Way(Enum):
 class Notices:
     """Each way of running a step is announced once, so that an odd step, such as a short last one, flips nothing."""
 
-    def __init__(self, planner: Planner, passes: TrainingPasses, messages: Messages) -> None:
+    def __init__(self, planner: Planner, passes: TrainingPasses, evidence: Evidence, messages: Messages) -> None:
         self._planner = planner
         self._state = planner.state
         self._passes = passes
         self._messages = messages
         self._announced: set[_Way] = set()
         self._obstacle: str | None = _NO_EVIDENCE
-        self.has_recut = False  # since this start
+        self._evidence = evidence
+        self._whole_steps = 0
 
     @property
     def obstacle_to_merging(self) -> str | None:
@@ -38,17 +42,22 @@ class Notices:
     def of_passes(self, plan: StepPlan, has_regrouped: bool, obstacle: str | None) -> None:
         """`obstacle` says why a step that could have been regrouped was not."""
         planner, veto = self._planner, self._planner.vetoes.obstacle
-        self.has_recut |= has_regrouped or not plan.has_whole_batches
+        if self._evidence.first_recut_step is None and (has_regrouped or not plan.has_whole_batches):
+            self._evidence.first_recut_step = plan.start.step + 1
         self._obstacle = veto or obstacle or self._obstacle
         if not (self._state.resized or planner.options.regroup):
             return
         way = _Way.WHOLE if plan.has_whole_batches else _Way.SPLIT
         if has_regrouped or (way is _Way.SPLIT and planner.rules.may_merge):
             way = _Way.MERGED
-        is_news = way is _Way.MERGED or not self._announced or (way is _Way.WHOLE and veto is not None)
+        is_final = veto is not None or obstacle in self._state.refused_kinds.values()
+        self._whole_steps += way is _Way.WHOLE and plan.passes > 1
+        is_settled = way is not _Way.WHOLE or self._whole_steps >= _STEPS_TO_SETTLE
+        is_news = way is _Way.MERGED or (is_settled and not self._announced) or (way is _Way.WHOLE and is_final)
         if is_news and way not in self._announced:
             self._announced.add(way)
-            self._messages.info(f"{'grown ' if self._state.resized else ''}steps {self._describe(way)}")
+            is_grown = self._state.batch_size > self._state.first_batch_size
+            self._messages.info(f"{'grown ' if is_grown else ''}steps {self._describe(way)}")
         if veto and planner.options.max_micro_batch_tokens:
             self._messages.warn(f"`max_micro_batch_tokens` has no effect, because your batches stay whole: {veto}.")
 
@@ -66,14 +75,6 @@ class Notices:
             return f"run several of your batches in one pass, and BatchNorm still normalises each alone. {_CHECKED}"
         return f"regroup the samples of your batches into fuller forward passes. {_CHECKED}"
 
-    def of_late_finding(self, reason: str) -> None:
-        self._messages.warn(
-            f"earlier steps were cut in another way than your own batches, but now {reason}. From step "
-            f"{self._state.cursor.step + 1:,} on, steps take your batches whole. If that was always so, "
-            "train again with `regroup=False`.",
-            topic="grouping",
-        )
-
     def of_weights(self, plan: StepPlan, first: MicroBatch, mean: LossMean) -> None:
         state, vetoes = self._state, self._planner.vetoes
         if vetoes.grouping == "whole" and not plan.has_whole_batches:
@@ -87,7 +88,7 @@ class Notices:
                 "the stock run takes this loss's mean over the tokens of each batch. A grown step takes it over the "
                 "tokens of the whole step, so that each token has the same weight."
             )
-        if state.resized and mean is LossMean.SUM and self._planner.pinning.summed_loss_grows:
+        if state.resized and mean is LossMean.SUM and self._planner.pinning.is_pinned:
             self._messages.warn(
                 'the loss is a sum, so it and its gradient grow with the batch. With lr_scaling="auto" they keep the '
                 "scale of the first batch."

@@ -1,7 +1,10 @@
 """What the cut needs to know of the model and the device. It never uses a timing, so that runs stay reproducible."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
+from torch import nn
 from transformers import Trainer
 
 from ..cutting.cut import UNLIMITED, PassCost
@@ -18,6 +21,10 @@ _OPERATIONS_PER_PARAMETER = 6
 _SHORTEST_SQUARE_LENGTH = 2048
 # A layer keeps about so many numbers for each token, in units of the hidden size.
 _ACTIVATIONS_PER_WIDTH = 32
+# On an accelerator, cuDNN plans its attention anew for each shape, so joined passes keep to few widths.
+_WIDTH_MULTIPLE = 32
+# There, splitting and joining around each BatchNorm layer takes more launches than fewer batches than these save.
+_FEWEST_NORMALISED_BATCHES = 3
 
 
 def joining_for(trainer: Trainer, state: RunState, has_batch_norm: bool) -> Joining:
@@ -27,10 +34,15 @@ def joining_for(trainer: Trainer, state: RunState, has_batch_norm: bool) -> Join
     padding = Padding(state.paddings, _padding_token(trainer))
     width = _attention_width(trainer)
     mask_entries = _ACTIVATIONS_PER_WIDTH * width if width else UNLIMITED
-    return Joining(padding, _pass_cost(trainer), added_length, has_batch_norm, mask_entries)
+    joining = Joining(
+        padding, _pass_cost(trainer), added_length, has_batch_norm, mask_entries, _is_encoder_decoder(trainer)
+    )
+    if trainer.args.device.type == "cpu":
+        return joining
+    return replace(joining, width_multiple=_WIDTH_MULTIPLE, fewest_batches=_FEWEST_NORMALISED_BATCHES)
 
 
-def is_encoder_decoder(trainer: Trainer) -> bool:
+def _is_encoder_decoder(trainer: Trainer) -> bool:
     return getattr(getattr(trainer.model, "config", None), "is_encoder_decoder", False) is True
 
 
@@ -44,7 +56,16 @@ def _padding_token(trainer: Trainer) -> int:
     processor = trainer.processing_class
     owners = (_text_config(trainer), getattr(processor, "tokenizer", processor))
     ids = (getattr(owner, "pad_token_id", None) for owner in owners)
-    return next((token for token in ids if isinstance(token, int) and token >= 0), 0)
+    # One that was added without resizing the embeddings would end the process on a GPU.
+    known = _vocabulary_size(trainer)
+    return next((token for token in ids if isinstance(token, int) and 0 <= token < known), 0)
+
+
+def _vocabulary_size(trainer: Trainer) -> int:
+    """Of the model's embedding or, where it does not name one, of its largest."""
+    with suppress(AttributeError, NotImplementedError):
+        return trainer.model.get_input_embeddings().num_embeddings
+    return max((own.num_embeddings for own in trainer.model.modules() if isinstance(own, nn.Embedding)), default=0)
 
 
 def _pass_cost(trainer: Trainer) -> PassCost:

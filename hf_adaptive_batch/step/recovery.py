@@ -1,4 +1,4 @@
-"""What a step gives up when memory runs out, and what is put back before it is tried again."""
+"""What a step gives up when a pass fails, and what is put back before it is tried again."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -6,76 +6,75 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
+from ..checks.comparison import verdict_on
+from ..checks.evidence import Evidence
+from ..checks.objective import TrainerObjective
+from ..checks.snapshot import Snapshot
 from ..cutting.cut import Counts
+from ..cutting.stack import PassPlan
 from ..data.plan import Planner, StepPlan
 from ..sizing.policy import BatchPolicy
+from ..utils.errors import Unsupported, describe
 from ..utils.internals.torch import run_opening_collectives
 from ..utils.memory import is_out_of_memory
 from ..utils.messages import Messages
 from ..utils.patching import patched
 from ..utils.rng import RandomState
-from .engines import Engine
-from .loss_check import LossCheck
-from .lots import PassPlan
+from .attempt import Attempt
 
-# Running statistics are small. Copying a larger buffer before every step would cost too much.
-_LARGEST_RESTORED_BUFFER = 2**18
 _COLLECTIVES = ("gather", "gather_for_metrics", "reduce", "pad_across_processes")
 
 
-class _SharedShortage(MemoryError):
-    """One process has run out of memory, and all know of it."""
+class _SharedFailure(Exception):
+    """A pass has failed on one process, and all know of it."""
 
 
 class Recovery:
     def __init__(
-        self, policy: BatchPolicy, planner: Planner, engine: Engine, loss_check: LossCheck, messages: Messages
+        self, policy: BatchPolicy, planner: Planner, objective: TrainerObjective, evidence: Evidence, messages: Messages
     ) -> None:
-        self._loss_check = loss_check
-        self._has_run_short = False  # this process, in the latest attempt
-        self._is_alone = engine.processes.count == 1 and not engine.is_sharded
         self._policy = policy
         self._planner = planner
-        self._engine = engine
+        self._objective = objective
+        self._engine = engine = objective.engine
+        self._evidence = evidence
         self._messages = messages
-        self._devices = engine.devices()
-        self._buffers: list[tuple[Tensor, Tensor]] = []
+        self._is_alone = engine.processes.count == 1 and not engine.is_sharded
+        self._has_run_short = False  # this process, in the latest attempt
+        self._failed_join: tuple[str, str, str] | None = None  # its kind of batch, a reason to save, and the error
+        self._snapshot: Snapshot | None = None
         self._random_state: RandomState | None = None
 
     def save(self, plan: StepPlan, is_first_step: bool) -> None:
         """Keep what the step's passes will change, if it may have to be tried again."""
-        self._buffers = []
-        may_run_short = self._planner.state.resized or plan.tested or plan.regroups
-        if is_first_step or self._is_guarded(plan) or (self._is_alone and may_run_short):
-            small = (b for b in self._engine.trainer.model.buffers() if b.numel() <= _LARGEST_RESTORED_BUFFER)
-            self._buffers = [(buffer, buffer.clone()) for buffer in small]
-        self._random_state = RandomState(self._devices) if plan.is_stock and may_run_short else None
+        may_fail = self._planner.state.resized or plan.tested or plan.regroups or not plan.has_whole_batches
+        self._snapshot = self._objective.snapshot_for_a_step() if is_first_step or may_fail else None
+        self._random_state = RandomState(self._objective.devices) if plan.is_stock and may_fail else None
 
-    def can_redo(self, error: Exception) -> bool:
-        return self._is_alone or isinstance(error, _SharedShortage)
+    def roll_back(self) -> None:
+        self._engine.trainer.model.zero_grad()
+        if self._snapshot is not None:
+            self._snapshot.restore()
+        if self._random_state is not None:
+            self._random_state.restore()
 
-    def _is_guarded(self, plan: StepPlan) -> bool:
+    def is_guarded(self, plan: StepPlan) -> bool:
         has_own_risk = (plan.regroups or plan.tested) and plan.passes > 1
-        return self._engine.can_redo_together and has_own_risk and not self._loss_check.forward_has_collectives
+        return self._engine.can_redo_together and has_own_risk and not self._objective.has_collectives
 
     @contextmanager
-    def guarding(self, plan: StepPlan) -> Iterator[None]:
+    def guarding(self, attempt: Attempt) -> Iterator[None]:
         """
-        Around the passes before the one that synchronises. The processes ask each other for a shortage at the end, and
-        before each collective of the loss. One that has run short answers once, wherever the others ask next.
+        Around the passes before the one that synchronises. The processes ask each other for a failure at the end, and
+        before each collective of the loss. One that has failed answers once, wherever the others ask next.
         """
-        self._has_run_short = False
-        if not self._is_guarded(plan):
-            yield
-            return
         processes, accelerator = self._engine.processes, self._engine.trainer.accelerator
         flag = torch.zeros((), device=processes.device)  # there may be no memory for it later
 
         def ask_then(collective: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
             if processes.sum_(flag):
-                raise _SharedShortage
+                raise _SharedFailure
             return collective(*args, **kwargs)
 
         run_opening_collectives(self._engine.trainer.model_wrapped)
@@ -83,29 +82,58 @@ class Recovery:
             with patched(accelerator, **{name: partial(ask_then, getattr(accelerator, name)) for name in _COLLECTIVES}):
                 yield
         except Exception as error:
-            if isinstance(error, _SharedShortage) or not is_out_of_memory(error):
+            if isinstance(error, _SharedFailure) or not self._note(error, attempt.running):
                 raise
-            self._has_run_short = True
             flag.fill_(1)
         ask_then(lambda: None)
 
-    @torch.no_grad()
-    def roll_back(self) -> None:
-        self._engine.trainer.model.zero_grad()
-        for buffer, saved in self._buffers:
-            buffer.copy_(saved)
-        if self._random_state is not None:
-            self._random_state.restore()
+    def _note(self, error: Exception, running: PassPlan | None) -> bool:
+        """False for an error that the stock run would have met too."""
+        if is_out_of_memory(error):
+            self._has_run_short = True
+        elif running is not None and running.is_joined and not isinstance(error, Unsupported):
+            self._failed_join = running.kind, verdict_on(error).reason, describe(error)
+        return self._has_run_short or self._failed_join is not None
 
-    def make_room(self, plan: StepPlan, running: PassPlan | None, error: Exception) -> None:
+    def give_up_something(self, attempt: Attempt, error: Exception) -> bool:
+        """So that another attempt can succeed, or else raise. Returns whether that is the step's test."""
+        is_shared = isinstance(error, _SharedFailure)
+        if not is_shared and not self._note(error, attempt.running):
+            raise error
+        can_redo, step = self._is_alone or is_shared, attempt.plan.start.step + 1
+        failed_join, self._failed_join = self._failed_join, None
+        has_run_short, self._has_run_short = self._has_run_short, False
+        if failed_join and not can_redo:
+            raise RuntimeError(
+                f"Step {step:,} failed on a pass that joins several of your batches ({failed_join[2]}), and cannot be "
+                "redone while other processes or a sharded engine hold parts of it. Resume from the last checkpoint "
+                "with `regroup=False`."
+            ) from error
+        if can_redo and (failed_joins := list(filter(None, self._engine.processes.gather(failed_join)))):
+            for kind, reason, _ in failed_joins:
+                self._evidence.refuse(kind, reason)
+            self._messages.warn(
+                f"step {step:,} failed on a pass that joins several of your batches ({failed_joins[0][2]}). Redoing it "
+                "with your own batches, which stay whole from here on."
+            )
+            return False
+        if can_redo and attempt.measurement is not None:
+            return True
+        self._make_room(attempt.plan, attempt.running, error, can_redo, has_run_short)
+        return False
+
+    def _make_room(
+        self, plan: StepPlan, running: PassPlan | None, error: Exception, can_redo: bool, has_run_short: bool
+    ) -> None:
         """Give up merged passes first, then a part of the device batch, and last the growth."""
-        planner, state, can_redo = self._planner, self._planner.state, self.can_redo(error)
+        planner, state = self._planner, self._planner.state
         where = f"{plan.start.step + 1:,} ran out of memory"
-        if can_redo and plan.regroups and self._shrinks_budget(running):
+        if can_redo and plan.regroups and self._shrinks_budget(running if has_run_short else None):
             self._messages.warn(f"step {where}. Redoing it in smaller passes.")
             return
         if not state.resized and (can_redo or running is None or not running.is_joined):
-            raise error  # the stock run would not fit either, so this is for `auto_find_batch_size`
+            # The stock run would not fit either, so this is for `auto_find_batch_size`.
+            raise MemoryError(f"Step {where}.") if isinstance(error, _SharedFailure) else error
         size, device_batch = max(plan.micro_batch_sizes), planner.batching.device_batch_size
         is_merged = planner.is_merged(plan)
         if can_redo and (is_merged or (size > 1 and planner.rules.may_split)):
@@ -120,18 +148,17 @@ class Recovery:
             if size > 1 and not can_redo:
                 remedy = (
                     "The step cannot be redone while other processes or a sharded engine hold parts of it. Resume from "
-                    f"the last checkpoint with max_micro_batch_size={size // 2}"
+                    f"the last checkpoint with max_micro_batch_size={size // 2}, or with `regroup=False`"
                 )
             # Worded so that `auto_find_batch_size` does not take it for a reason to start the run again.
             raise RuntimeError(f"Step {where} with micro-batches of {size:,}. {remedy}.") from error
 
     def _shrinks_budget(self, running: PassPlan | None) -> bool:
         """Before any growth, one of the user's own batches that does not fit is not ours to split."""
-        has_run_short = self._has_run_short or self._is_alone
-        is_ours = has_run_short and running is not None and (running.is_joined or self._planner.state.resized)
+        is_ours = running is not None and (running.is_joined or self._planner.state.resized)
         failed: dict[str, Counts] = {}  # one for each kind, or a shortage on two processes would count twice
         for own in self._engine.processes.gather(running if is_ours else None):
-            if own is not None and own.kind is not None and own.size is not None:
+            if own is not None and own.kind:
                 failed.setdefault(own.kind, own.size)
         shrunk = [self._planner.memory.shrink(kind, size) for kind, size in failed.items()]
         return any(shrunk)

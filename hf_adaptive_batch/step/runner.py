@@ -13,9 +13,8 @@ from ..data.collation import MicroBatch
 from ..data.plan import StepPlan
 from ..sizing.policy import BatchPolicy
 from ..utils.errors import OUT_OF_MEMORY
-from ..utils.memory import is_out_of_memory
 from .attempt import Attempt, StepParts
-from .checks import StepChecks
+from .preparation import Preparation
 from .recovery import Recovery
 
 
@@ -38,19 +37,19 @@ class StepRunner:
     which the loop lets gradients synchronise.
     """
 
-    def __init__(self, policy: BatchPolicy, parts: StepParts, checks: StepChecks, recovery: Recovery) -> None:
+    def __init__(self, policy: BatchPolicy, parts: StepParts, preparation: Preparation, recovery: Recovery) -> None:
         self._policy = policy
         self._parts = parts
         self._feed = parts.feed
         self._planner = parts.feed.planner
         self._engine = parts.passes.engine
-        self._checks = checks
+        self._preparation = preparation
         self._recovery = recovery
         self._zero = torch.zeros((), device=self._engine.processes.device)
 
     def load(self, slots: int) -> Step | None:
         """The step at the cursor; None when there is no sample left."""
-        self._checks.before_fetching()
+        self._preparation.before_fetching()
         self._policy.round_to_whole_batches(self._planner.required_multiple)
         data = self._feed.next_step()
         return None if data is None else Step(self._attempt(data.plan, data.micro_batches), data.ends_epoch, slots)
@@ -62,11 +61,7 @@ class StepRunner:
                 if (loss := self._train(step)) is not None:
                     return loss
             except Exception as error:
-                if not is_out_of_memory(error):
-                    raise
-                step.skips_test = self._recovery.can_redo(error) and step.attempt.measurement is not None
-                if not step.skips_test:
-                    self._recovery.make_room(step.attempt.plan, step.attempt.running, error)
+                step.skips_test = self._recovery.give_up_something(step.attempt, error)
             # Outside the handler, whose traceback holds the failed pass's activations.
             self._start_over(step)
 
@@ -76,37 +71,37 @@ class StepRunner:
             return None
         attempt = step.attempt
         if step.slots_left:
-            if not attempt.plan.is_stock or attempt.count_remaining() <= step.slots_left:
+            if not attempt.plan.is_stock or attempt.cut.count_remaining() <= step.slots_left:
                 return self._zero
             step.reported.append(attempt.train_next())
             return step.reported[-1]
         losses = []
         with nullcontext() if attempt.plan.is_stock else self._engine.taking_one_step():
-            with self._recovery.guarding(attempt.plan):
-                while attempt.count_remaining() > 1:
+            with self._recovery.guarding(attempt) if self._recovery.is_guarded(attempt.plan) else nullcontext():
+                while attempt.cut.count_remaining() > 1:
                     losses.append(attempt.train_next())
             losses.append(attempt.train_next())
         loss = sum(losses[1:], losses[0])
-        if not self._checks.accepts(attempt.plan, attempt.has_regrouped):
+        if not self._preparation.accepts(attempt.plan, attempt.has_joined):
             return None
         correction = attempt.finish()
-        if step.skips_test and (selection := self._checks.selection):
+        if step.skips_test and (selection := self._preparation.selection):
             selection.after_failure(selection.for_step(attempt.plan.micro_batches), OUT_OF_MEMORY)
         loss = loss if correction == 1 else loss * correction
         return loss - sum(step.withdrawn) if step.withdrawn else loss
 
     def _begin(self, step: Step) -> bool:
         """Run the checks that are due, which may cut the step anew. False if there is no memory for its size."""
-        plan = self._checks.before_training(step.attempt.plan, step.attempt.first)
-        if plan == step.attempt.plan:
-            step.attempt.plan = plan  # whether it is tested or regrouped does not count in the comparison
+        plan = self._preparation.before_training(step.attempt.plan, step.attempt.first)
+        if plan.fetches_as(step.attempt.plan):
+            step.attempt.plan = plan
         else:
             step.attempt = self._attempt(plan, self._feed.refetch(plan))
-        self._recovery.save(plan, self._checks.is_first_step)
-        if not self._checks.has_room_for(plan, step.attempt.first):
+        self._recovery.save(plan, self._preparation.is_first_step)
+        if not self._preparation.has_room_for(plan, step.attempt.first):
             self._recovery.stop_growing()
             return False
-        step.attempt.begin(self._checks.selection if plan.tested and not step.skips_test else None)
+        step.attempt.begin(self._preparation.selection if plan.tested and not step.skips_test else None)
         return True
 
     def _start_over(self, step: Step) -> None:
@@ -136,7 +131,7 @@ class StepRunner:
         plan, statistics, planner = step.attempt.plan, step.attempt.statistics, self._planner
         step.attempt.held.clear()
         self._policy.follow_schedule(planner.multiples.of_size)
-        if not plan.tested or self._checks.selection is None:
+        if not plan.tested or self._preparation.selection is None:
             return
         if statistics is not None:
             self._policy.after_test(statistics, planner.multiples)
@@ -145,6 +140,6 @@ class StepRunner:
         elif planner.state.batch_size <= planner.batching.device_batch_size:
             lacks_variance = planner.second_batch_source(plan) in (VarianceSource.SPLIT_STEP, VarianceSource.NOWHERE)
             # The step may have been left whole for another estimator.
-            can_split_next = plan.is_stock and planner.rules.may_split and self._checks.selection.has_own_passes
+            can_split_next = plan.is_stock and planner.rules.may_split and self._preparation.selection.has_own_passes
             if lacks_variance and not can_split_next:
                 self._policy.grow_for_test(2 * planner.batching.device_batch_size, "batch")

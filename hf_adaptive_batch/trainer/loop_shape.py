@@ -14,7 +14,7 @@ def budget_of(state: RunState, options: Options, args: TrainingArguments) -> Bud
     first, length, counts_first_batches = state.first_batch_size, state.epoch_length, bool(options.steps_as_samples)
     epochs = float(args.num_train_epochs) if max_steps is None and options.max_samples is None else None
     budget = Budget(
-        first, length, epochs, options.max_samples, max_steps, counts_first_batches, options.pinning.steps_cross_epochs
+        first, length, epochs, options.max_samples, max_steps, counts_first_batches, options.pinning.is_pinned
     )
     return budget.with_max_steps_in_samples() if counts_first_batches else budget
 

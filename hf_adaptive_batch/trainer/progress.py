@@ -21,7 +21,7 @@ class Progress:
         self._trainer = trainer
         self._budget = budget
         self._state = state
-        self._keeps_stock_events = not pinning.counts_optimizer_steps and not budget.is_in_steps
+        self._keeps_stock_events = not pinning.is_pinned and not budget.is_in_steps
         self._processes = Processes(trainer.args.process_index, trainer.args.world_size, trainer.args.device)
         self._noted_totals: list[tuple[Any, str]] = []  # attributes in which callbacks have noted `max_steps`
         self._start = state.cursor  # of the latest step

@@ -14,9 +14,9 @@ from ..sizing.options import Options
 from ..sizing.strategies import strategy_class
 from ..sizing.timer import StepTimer
 from ..step.attempt import main_input_name
-from ..step.engines import engine_of
 from ..step.passes import TrainingPasses
 from ..step.runner import Step
+from ..utils.engines import engine_of
 from ..utils.internals.transformers import around_saving, warn_of_untested_version, with_loop_values
 from ..utils.messages import Messages
 from ..utils.patching import patched
@@ -62,7 +62,7 @@ class Run:
         self._budget = budget = budget_of(state, options, args)
         self._progress = Progress(trainer, budget, state, options.pinning)
         self.clock = StockClock(trainer, options, budget, state, self._messages)
-        self._timer = StepTimer()
+        self.timer = StepTimer()
         self._placeholder = {main_input_name(trainer): torch.empty(0, dtype=torch.long)}  # with no token to count
         self._has_opened_feed = False
         has_stock_epochs = checkpoint is None and options.schedule is None and self._data.sampler is not None
@@ -106,12 +106,15 @@ class Run:
         return with_loop_values(stock, **self._loop_counts, steps=self._budget.stock_steps)
 
     def _get_batch_samples(self, iterator: Any, slots: int, device: torch.device) -> tuple[list[Any], None]:
-        self._timer.start()
+        self.timer.start()
+        return self.timer.ours(self._load_step, slots)
+
+    def _load_step(self, slots: int) -> tuple[list[Any], None]:
         if not self._has_opened_feed:
             self._parts.feed.open()
             self._has_opened_feed = True
         if self.clock.trainer_reads_step:
-            self._parts.loss_check.refute("your Trainer reads `global_step` for each")
+            self._parts.evidence.refute("your Trainer reads `global_step` for each")
         with self._counting_alone(), self.clock.in_trainer():
             step = self._parts.runner.load(slots)
         if step is None:
@@ -124,6 +127,9 @@ class Run:
     def _training_step(self, model: Any, inputs: Any, *more: Any, **named: Any) -> Tensor:
         if inputs is not self._placeholder:
             return self._stock["training_step"](model, inputs, *more, **named)
+        return self.timer.ours(self._run_slot)
+
+    def _run_slot(self) -> Tensor:
         parts = self._parts
         if self.state.resized and parts.engine.steps_in_backward and self._step.slots_left == 1:
             parts.optimizer.apply(self._step.attempt.plan.size)
@@ -134,11 +140,11 @@ class Run:
             self._losses.add(loss, ends_step=not self._step.slots_left)
         return loss
 
-    def _train_pass(self, *args: Any) -> Tensor:
+    def _train_pass(self, number: int, *args: Any) -> Tensor:
         batching = self._data.batching
-        earlier = self._step.attempt.passes_done if self.state.resized else 0
+        earlier = number if self.state.resized else 0
         with self.clock.in_trainer(earlier * batching.device_batch_size * batching.processes):
-            return self._stock["training_step"](*args)
+            return self.timer.theirs(self._stock["training_step"], *args)
 
     def _counting_alone(self) -> AbstractContextManager[None]:
         """Each micro-batch takes its own mean, and the weights bring in the other processes."""
@@ -188,8 +194,8 @@ class Run:
         if args.logging_strategy == "steps" and budget.stock_steps:
             logs = Cadence.from_steps_argument(args.logging_steps, budget, args.logging_first_step)
         strategy = strategy_class(options)(options, budget, self.state, logs, kind_of(trainer.optimizer))
-        passes = TrainingPasses(engine_of(trainer), self._stock, self._train_pass, self.state)
-        self._parts = parts = Parts(strategy, self._data, passes, self._messages)
+        passes = TrainingPasses(engine_of(trainer), self._stock, self._train_pass, self.state, self.timer)
+        self._parts = parts = Parts(strategy, self._data, passes, self.timer, self._messages)
         is_unclipped_sgd = strategy.optimizer.family == "sgd" and not (args.max_grad_norm or 0) > 0
         is_rate_raised = options.original.has_default_cap and strategy.scaling.power > 0
         if is_unclipped_sgd and is_rate_raised and not parts.engine.steps_in_backward:
@@ -209,7 +215,7 @@ class Run:
     def _begin_epoch(self, control: TrainerControl) -> None:
         data = self._data.for_epoch(self._trainer, self.state.cursor.epoch)
         if data.batching.order != self._data.batching.order:
-            self._parts.loss_check.keep_whole_batches("a callback has changed the sampler")
+            self._parts.evidence.veto("a callback has changed the sampler")
         self._parts.feed.begin_epoch(data.sampler, data.collator, data.epoch_length)
 
     def _before_optimizer_step(self, control: TrainerControl) -> None:
@@ -240,9 +246,16 @@ class Run:
         return cursor if state.resized else replace(cursor, stock_step=cursor.step)
 
     def _end_step(self, control: TrainerControl) -> None:
+        state, attempt, plan = self.state, self._step.attempt, self._step.attempt.plan
+        is_stock_step = not (state.resized or plan.tested or plan.regroups) and plan.size == state.first_batch_size
+        if attempt.own_work.passes:
+            self.timer.count(attempt.work, attempt.own_work)
+        self.timer.ours(self._move_on, control)
+        self.timer.stop(plan.size / state.first_batch_size, is_stock_step)
+
+    def _move_on(self, control: TrainerControl) -> None:
         state, parts, plan = self.state, self._parts, self._step.attempt.plan
         start_position = self._budget.position(plan.start, state.resized)
-        is_stock_step = not state.resized and not plan.tested and plan.size == state.first_batch_size
         parts.scheduler.release()
         self._step.attempt.report_throughput()
         state.cursor = self._cursor_after_step()
@@ -255,7 +268,6 @@ class Run:
         if state.resized:
             add_section(self._trainer, state, parts.policy.strategy.scaling)
         self._progress.after_step(control, plan.start, start_position)
-        self._timer.stop(plan.size / state.first_batch_size, is_stock_step)
 
     def _after_step_events(self, control: TrainerControl) -> None:
         self._progress.after_default_flow(control)
@@ -275,10 +287,12 @@ class Run:
         control.should_training_stop |= is_stock_run and state.cursor.epoch >= self._budget.stock_epochs
 
     def _end(self, control: TrainerControl) -> None:
-        timing = self._timer.describe(self._parts.loss_check.obstacle_to_merging)
+        timing = self.timer.describe_time(self._parts.notices.obstacle_to_merging)
         args = self._trainer.args
         has_saved = args.save_strategy in ("steps", "epoch")
-        self._parts.policy.report.summary(timing, base_rate(self._trainer), str(args.output_dir), has_saved)
+        self._parts.policy.report.summary(
+            timing, self.timer.describe_passes(), base_rate(self._trainer), str(args.output_dir), has_saved
+        )
         self._export_state()
 
     def save_place(self) -> None:

@@ -50,7 +50,7 @@ class StockClock:
         self._state = state
         self._messages = messages
         self._is_for_all = options.steps_as_samples == "all"
-        self._is_for_libraries = not options.pinning.counts_optimizer_steps and not budget.is_in_steps
+        self._is_for_libraries = not options.pinning.is_pinned and not budget.is_in_steps
         self._processes = Processes(trainer.args.process_index, trainer.args.world_size, trainer.args.device)
         self._real: dict[str, Any] | None = None  # while other values stand in for them
         self._replayed: int | None = None

@@ -1,9 +1,11 @@
 """The few collectives that a run needs, also between processes whose micro-batches differ in size."""
 
+import io
+import pickle
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -43,10 +45,27 @@ class Processes:
         return values
 
     def from_main(self, value: T) -> T:
-        box = [value]
-        if self.count > 1:
-            dist.broadcast_object_list(box, src=0)
-        return box[0]
+        return self.broadcast(value, 0)
+
+    def broadcast(self, value: T, source: int) -> T:
+        """Its tensors arrive on the host, since a process must not touch the device of another."""
+        if self.count == 1:
+            return value
+        box = [_dumps(value) if self.rank == source else b""]
+        dist.broadcast_object_list(box, src=source)
+        return pickle.loads(box[0])
+
+
+class _HostPickler(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        is_elsewhere = isinstance(value, Tensor) and value.device.type != "cpu"
+        return value.cpu().__reduce_ex__(pickle.HIGHEST_PROTOCOL) if is_elsewhere else NotImplemented
+
+
+def _dumps(value: Any) -> bytes:
+    buffer = io.BytesIO()
+    _HostPickler(buffer, pickle.HIGHEST_PROTOCOL).dump(value)
+    return buffer.getvalue()
 
 
 @contextmanager

@@ -25,7 +25,8 @@ class TensorBackup(TorchFunctionMode):
         super().__init__()
         # Each tensor with a second handle on its memory, which outlasts an assignment to `.data`.
         self._tensors: list[tuple[Tensor, Tensor, bool]] = []
-        self._not_copied: defaultdict[int | None, list[Tensor]] = defaultdict(list)
+        self.copied: list[Tensor] = []
+        self._not_copied: defaultdict[int | None, list[tuple[Tensor, Tensor]]] = defaultdict(list)
         self._copies: list[tuple[Tensor, Tensor]] = []
 
     def add(self, tensor: Tensor) -> None:
@@ -33,11 +34,12 @@ class TensorBackup(TorchFunctionMode):
         if key is not None and not tensor.is_inference() and not tensor.is_meta:
             data = tensor.data
             self._tensors.append((tensor, data, tensor.requires_grad))
-            self._not_copied[key].append(data)
+            self._not_copied[key].append((tensor, data))
 
     def copy_values(self, tensor: Tensor) -> None:
         """Copy the known tensors that share their memory with `tensor`, unless that has been done."""
-        for data in self._not_copied.pop(storage_key(tensor), ()):
+        for known, data in self._not_copied.pop(storage_key(tensor), ()):
+            self.copied.append(known)
             values = _without_repeats(data)
             device = values.device if values.nbytes <= _LARGEST_COPY_ON_DEVICE_BYTES else "cpu"
             self._copies.append((values, values.to(device, copy=True)))
@@ -57,7 +59,7 @@ class TensorBackup(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None
     ) -> Any:
         kwargs = kwargs or {}
-        if (written := _written_by(func, args, kwargs)) is not None:
+        if not torch.compiler.is_compiling() and (written := _written_by(func, args, kwargs)) is not None:
             with unobserved():
                 for tensor in tree_leaves(written):
                     if isinstance(tensor, Tensor):

@@ -1,6 +1,6 @@
 """Reductions that keep their precision and stay on the device."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -15,6 +15,25 @@ def at_least_float32(dtype: torch.dtype) -> torch.dtype:
 
 def widest_float(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
+
+
+def on_device(count: Tensor | None, device: torch.device) -> Tensor | None:
+    """Without a wait, and in a type that the device has."""
+    if count is None or count.device.type == device.type:
+        return count
+    dtype = widest_float(device) if count.dtype == torch.float64 else count.dtype
+    return torch.full(count.shape, count.flatten()[0].item(), dtype=dtype, device=device)
+
+
+def on_host(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Flat, and in float64. It waits once for each device, however many they are."""
+    found = dict(enumerate(tensors))
+    for device in {tensor.device for tensor in tensors}:
+        places = [place for place, tensor in found.items() if tensors[place].device == device]
+        flat = torch.cat([tensors[place].detach().flatten().to(widest_float(device)) for place in places])
+        parts = flat.cpu().double().split([tensors[place].numel() for place in places])
+        found.update(zip(places, parts, strict=True))
+    return list(found.values())
 
 
 def row_squared_norms(rows: Tensor) -> Tensor:

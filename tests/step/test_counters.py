@@ -1,5 +1,6 @@
 """Invariant 6: code that counts its own passes is told from caches, collected logs and sums over samples."""
 
+from contextlib import nullcontext
 from itertools import count
 from types import SimpleNamespace
 
@@ -12,10 +13,11 @@ from torch import nn
 from transformers import Trainer
 
 from hf_adaptive_batch import AdaptiveBatchCallback
+from hf_adaptive_batch.checks.counters import TrainingStepWatch
+from hf_adaptive_batch.checks.objective import TrainerObjective
+from hf_adaptive_batch.checks.probe import probe
 from hf_adaptive_batch.data.collation import MicroBatch
-from hf_adaptive_batch.step.counters import TrainingStepWatch, counter_in_loss
-from hf_adaptive_batch.step.engines import engine_of
-from hf_adaptive_batch.step.objective import TrainerObjective
+from hf_adaptive_batch.utils.engines import engine_of
 
 
 class Holder(toys.Classifier):
@@ -66,13 +68,13 @@ def found_in_loss(action):
     trainer.create_optimizer()
     engine = engine_of(trainer)
     objective = TrainerObjective(engine, SimpleNamespace())
-    return counter_in_loss(engine, objective, MicroBatch(toys.collate(toys.points(4)), 4))
+    return probe(objective, MicroBatch(toys.collate(toys.points(4)), 4)).counter
 
 
 def found_in_training_step(action):
     class Acting(Trainer):
         def training_step(self, model, inputs, *args):
-            with watch.watching():
+            with watch.watching() if watch.is_looking else nullcontext():
                 action(model, inputs["x"])
                 return super().training_step(model, inputs, *args)
 

@@ -167,7 +167,7 @@ def test_checks_restore_the_random_state_of_every_device_that_holds_parameters(m
     )
     real = torch.get_device_module
     monkeypatch.setattr(torch, "get_device_module", lambda device=None: backend if device == second else real(device))
-    monkeypatch.setattr("hf_adaptive_batch.step.engines.Engine.devices", lambda self: [torch.device("cpu"), second])
+    monkeypatch.setattr("hf_adaptive_batch.utils.engines.Engine.devices", lambda self: [torch.device("cpu"), second])
     model = toys.Classifier()
     model.register_forward_hook(lambda *_: generator.add_(1).shape and None)
     make_trainer(growing(theta=1e3, estimator="func"), model, max_steps=3).train()

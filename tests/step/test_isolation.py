@@ -17,7 +17,8 @@ from torch.nn.utils.rnn import pad_sequence
 from transformers import Trainer
 
 from hf_adaptive_batch import AdaptiveBatchCallback
-from hf_adaptive_batch.step.snapshot import restoring_attributes
+from hf_adaptive_batch.checks.objective import TrainerObjective
+from hf_adaptive_batch.utils.engines import engine_of
 
 
 class Meter:
@@ -101,6 +102,11 @@ def test_a_run_that_does_not_grow_leaves_every_attribute_as_the_stock_run_does(o
     assert (losses, ours.declared, ours.lowest) == (stock_losses, stock.declared, stock.lowest)
 
 
+def isolated(trainer):
+    trainer.create_optimizer()
+    return TrainerObjective(engine_of(trainer), None).isolated()
+
+
 def test_a_write_under_vmap_is_undone():
     model = nn.Linear(3, 1)
     trainer, before = Trainer(model, arguments()), model.weight.detach().clone()
@@ -110,7 +116,7 @@ def test_a_write_under_vmap_is_undone():
             weight.mul_(2)
         return (weight * row).sum()
 
-    with restoring_attributes(trainer, is_sharded=False):
+    with isolated(trainer):
         torch.func.vmap(torch.func.grad(loss), (None, 0))(model.weight.detach(), torch.ones(2, 3))
         assert model.weight.equal(2 * before)
     assert model.weight.equal(before)
@@ -120,7 +126,7 @@ def test_a_tensor_that_no_pass_writes_to_is_not_copied():
     model = nn.Linear(512, 512)
     model.register_buffer("table", torch.zeros(512, 512))
     trainer = Trainer(model, arguments())
-    with simulated_device() as usage, restoring_attributes(trainer, is_sharded=False), torch.no_grad():
+    with simulated_device() as usage, isolated(trainer), torch.no_grad():
         model(model.table[:1]).relu_()
     assert usage.peak < 4096
 

@@ -73,9 +73,28 @@ class Layout(ABC):
     def lengths(self, padding: Padding) -> tuple[Counts, Counts]:
         """The widths that each sample needs, as (samples, axes), and its other tokens, as (samples,)."""
 
+    @property
     @abstractmethod
-    def label_rows(self) -> Sequence[NDArray[Any]]:
-        """Each sample's labels without their padding, where they are a sequence."""
+    def label_counts(self) -> Counts:
+        """Each sample's labels that are not -100. Ones, where the labels are no sequence."""
+
+    @property
+    @abstractmethod
+    def has_first_label(self) -> bool:
+        """Whether some text has a label at its first token."""
+
+    @property
+    def longest(self) -> tuple[int, ...]:
+        """On each axis along which samples differ in length."""
+        return self.widths
+
+    def multiples(self, padding: Padding) -> list[int]:
+        """What the collator pads each axis to a multiple of."""
+        return []
+
+    def guessed_fields(self, padding: Padding) -> list[str]:
+        """Those that are padded with a value that the collator has not shown."""
+        return []
 
     @abstractmethod
     def join(self, parts: Sequence[Rows], widths: Sequence[int], padding: Padding) -> Fields:

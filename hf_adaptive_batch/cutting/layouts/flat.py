@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 
 from ..cut import Counts
-from ..padding import Facts, Padding, multiple_fact
+from ..padding import IGNORED, Facts, Padding, multiple_fact
 from .base import Fields, Layout, Rows, concatenated, is_plain_tensor, is_setting
 
 _POSITIONS = "position_ids"
@@ -29,6 +28,9 @@ class FlatLayout(Layout):
         positions = inputs[_POSITIONS].numpy(force=True)[0]
         self.tokens = len(positions)
         self.bounds = np.append(np.flatnonzero(positions == positions[0]), self.tokens)
+        # Under whatever name, as Unsloth's `packed_seq_lengths`.
+        self._length_fields = [name for name, value in inputs.items() if _is_vector(value) and name not in _BOUNDS]
+        self._derived_fields = (*DERIVED_FIELDS, *self._length_fields)
         self.kind = "flat " + " ".join(sorted(inputs))
         fields = tuple((name, inputs[name].dtype, inputs[name].device, inputs[name].shape[2:]) for name in self.arrays)
         self.shapes = fields, tuple(self.settings.items()), int(positions[0])
@@ -40,9 +42,9 @@ class FlatLayout(Layout):
             return None
         if samples == 1 and inputs.get("attention_mask") is not None:
             return None  # one padded row
-        for name, value in inputs.items():
+        for value in inputs.values():
             is_on_row = is_plain_tensor(value) and value.shape[:2] == positions.shape
-            if not (is_on_row or is_setting(value) or (name in _BOUNDS and is_plain_tensor(value))):
+            if not (is_on_row or is_setting(value) or _is_vector(value)):
                 return None
         layout = cls(inputs, samples)
         made = layout._derived(np.diff(layout.bounds))
@@ -51,11 +53,11 @@ class FlatLayout(Layout):
 
     @cached_property
     def arrays(self) -> dict[str, NDArray[Any]]:
-        return {name: array for name, array in super().arrays.items() if name not in DERIVED_FIELDS}
+        return {name: array for name, array in super().arrays.items() if name not in self._derived_fields}
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        return {name: value for name, value in super().settings.items() if name not in DERIVED_FIELDS}
+        return {name: value for name, value in super().settings.items() if name not in self._derived_fields}
 
     def padding_facts(self, padding: Padding) -> Facts:
         return {multiple_fact(_POSITIONS): self.tokens}
@@ -68,9 +70,22 @@ class FlatLayout(Layout):
     def lengths(self, padding: Padding) -> tuple[Counts, Counts]:
         return np.empty((self.samples, 0), dtype=np.int64), np.diff(self.bounds)
 
-    def label_rows(self) -> Sequence[NDArray[Any]]:
+    @property
+    def longest(self) -> tuple[int, ...]:
+        return (int(np.diff(self.bounds).max()),)
+
+    @property
+    def label_counts(self) -> Counts:
         labels = self.arrays.get("labels")
-        return [] if labels is None else [labels[0, start:stop] for start, stop in pairwise(self.bounds)]
+        if labels is None or labels.ndim != 2:
+            return np.ones(self.samples, dtype=np.int64)
+        starts = self.bounds[:-1] if len(self.bounds) - 1 == self.samples else [0]
+        return np.add.reduceat(labels[0] != IGNORED, starts, dtype=np.int64)
+
+    @property
+    def has_first_label(self) -> bool:
+        labels = self.arrays.get("labels")
+        return labels is not None and bool((labels[0, self.bounds[:-1]] != IGNORED).any())
 
     def join(self, parts: Sequence[Rows], widths: Sequence[int], padding: Padding) -> Fields:
         spans = [(part.layout.inputs, _bounds_of(part)) for part in parts]
@@ -82,7 +97,7 @@ class FlatLayout(Layout):
 
     def _derived(self, lengths: Counts) -> dict[str, Any]:
         made: dict[str, Any] = {}
-        for name in DERIVED_FIELDS:
+        for name in self._derived_fields:
             if (own := self.inputs.get(name)) is None:
                 continue
             value: Any = int(lengths.max())
@@ -92,8 +107,14 @@ class FlatLayout(Layout):
                     value = np.pad(value, (0, -len(value) % len(own)), mode="edge")
             elif name == _TEXT_NUMBERS:
                 value = np.repeat(np.arange(len(lengths)), lengths)[None]
+            elif name in self._length_fields:
+                value = lengths
             made[name] = own.new_tensor(value) if isinstance(own, torch.Tensor) else value
         return made
+
+
+def _is_vector(value: Any) -> bool:
+    return is_plain_tensor(value) and value.dim() == 1
 
 
 def _bounds_of(part: Rows) -> Counts:

@@ -101,14 +101,29 @@ class PaddedLayout(Layout):
             widths[:, index] = -(-lengths // padding.multiple(axis)) * padding.multiple(axis)
         return widths, np.full(self.samples, self.tokens // self.samples)
 
-    def label_rows(self) -> Sequence[NDArray[Any]]:
+    @property
+    def _label_rows(self) -> NDArray[Any] | None:
         labels = self.arrays.get("labels")
-        if labels is None or labels.ndim != 2 or len(labels) != self.samples:
-            return []
+        return labels if labels is not None and labels.ndim == 2 and len(labels) == self.samples else None
+
+    @property
+    def label_counts(self) -> Counts:
+        labels = self._label_rows
+        return np.ones(self.samples, dtype=np.int64) if labels is None else (labels != IGNORED).sum(1)
+
+    @property
+    def has_first_label(self) -> bool:
+        if (labels := self._label_rows) is None:
+            return False
         mask = self.arrays.get(_MASK)
-        if mask is None or mask.shape != labels.shape or mask[:, 0].all():
-            return list(labels)
-        return [row[start:] for row, start in zip(labels, (mask != 0).argmax(1), strict=True)]
+        first = (mask != 0).argmax(1) if mask is not None and mask.shape == labels.shape else 0
+        return bool((labels[np.arange(self.samples), first] != IGNORED).any())
+
+    def multiples(self, padding: Padding) -> list[int]:
+        return [padding.multiple(axis) for axis in self._axes]
+
+    def guessed_fields(self, padding: Padding) -> list[str]:
+        return [name for name in self._axis_of if padding.is_guess(name)]
 
     def join(self, parts: Sequence[Rows], widths: Sequence[int], padding: Padding) -> Fields:
         joined: dict[str, Any] = {}

@@ -42,6 +42,12 @@ def storage_key(tensor: Tensor) -> int | None:
     return tensor.untyped_storage()._cdata
 
 
+def argument_names(operation: Any) -> list[str]:
+    """Of an operation that a dispatch mode is given. Empty for a higher-order one."""
+    schema = getattr(operation, "_schema", None)
+    return [argument.name for argument in schema.arguments] if schema else []
+
+
 def is_active(mode: TorchFunctionMode) -> bool:
     return mode in _get_current_function_mode_stack()
 
@@ -58,10 +64,11 @@ def own_buffers(module: nn.Module) -> dict[str, Any]:
 
 
 def is_compiled(model: nn.Module) -> bool:
-    return any(
-        hasattr(module, "_orig_mod") or module._compiled_call_impl is not None or _is_compiled_function(module.forward)
-        for module in model.modules()
-    )
+    return has_compiled_module(model) or any(_is_compiled_function(module.forward) for module in model.modules())
+
+
+def has_compiled_module(model: nn.Module) -> bool:
+    return any(hasattr(module, "_orig_mod") or module._compiled_call_impl is not None for module in model.modules())
 
 
 def _is_compiled_function(function: object) -> bool:

@@ -87,6 +87,11 @@ def overrides_prepare_inputs(trainer: Trainer) -> bool:
     return not is_stock(trainer._prepare_inputs)
 
 
+def counts_items_as_stock(trainer: Trainer) -> bool:
+    count = getattr(trainer, "_get_num_items_in_batch", None)
+    return trainer.args.n_gpu <= 1 and (count is None or is_stock(count))
+
+
 def overrides_sampler(trainer: Trainer) -> bool:
     return not (is_stock(trainer._get_train_sampler) and is_stock(trainer.get_train_dataloader))
 

@@ -1,15 +1,14 @@
 """A lot is as many of a step's batches as are held at once. Its passes are planned together, and joined one by one."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
-from ..cutting.cut import Counts
 from ..cutting.layouts import layout_of
 from ..cutting.layouts.base import Layout, Rows
 from ..cutting.padding import Padding
-from ..cutting.stack import Stack
+from ..cutting.stack import Joining, PassPlan, Stack, stacks_of
 from ..data.collation import MicroBatch
 
 
@@ -28,39 +27,17 @@ class Batches:
         return [self._loaded.popleft() for _ in self.peek(count)]
 
 
-@dataclass(frozen=True)
-class PassPlan:
-    """It holds no tensor, so a test can keep it to make the same pass again."""
-
-    parts: tuple[tuple[int, int, int], ...]  # a batch's place in the lot, and where its samples start and stop
-    widths: tuple[int, ...] | None = None  # None for a batch that runs as it was collated
-    kind: str | None = None
-    size: Counts | None = None
-    keeps_batches: bool = False
-    is_filler: bool = False
-
-    @property
-    def place(self) -> int:
-        return self.parts[0][0]
-
-    @property
-    def is_joined(self) -> bool:
-        return self.widths is not None
-
-    @classmethod
-    def of(cls, stack: Stack, group: Sequence[int]) -> "PassPlan":
-        pieces = [stack.rows[piece] for piece in group]
-        parts = tuple((place, rows.start, rows.stop) for place, rows in pieces)
-        is_batch = len(group) == 1 and not stack.by_rows
-        widths = None if is_batch else tuple(stack.widths(group))
-        return cls(parts, widths, stack.first.kind, stack.pieces.sizes([list(group)])[0], stack.joining.keeps_batches)
-
-
 class Lot:
     def __init__(self, batches: list[MicroBatch], is_encoder_decoder: bool) -> None:
         self.batches = batches
         found = (layout_of(batch.inputs, batch.samples, is_encoder_decoder) for batch in batches)
         self.layouts: dict[int, Layout] = {place: layout for place, layout in enumerate(found) if layout is not None}
+        self._stacks: list[Stack] | None = None
+
+    def stacks(self, joining: Joining) -> list[Stack]:
+        if self._stacks is None:
+            self._stacks = stacks_of(self.layouts, joining, {})
+        return self._stacks
 
     def micro_batch(self, plan: PassPlan, padding: Padding) -> MicroBatch:
         made = self.batches[plan.place]

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
@@ -55,52 +56,75 @@ def _holds_tensors(value: Any) -> bool:
 
 
 @contextmanager
-def watching_the_loss(trainer: Trainer, inputs: Any, departures: list[str]) -> Iterator[None]:
-    """Add to `departures` if `training_step` backpropagates anything but `compute_loss` of the batch it is given."""
-    compute_loss, backward = trainer.compute_loss, trainer.accelerator.backward
-    refuse_buffers = refusing_buffered_samples(trainer, inputs)
-    given = _snapshot(inputs)
-    losses = []
+def watching_the_batch(trainer: Trainer, inputs: Any, departures: list[str]) -> Iterator[None]:
+    """Add to `departures` if `training_step` gives `compute_loss` another batch than its own. This copies the batch."""
+    compute_loss, refuse_buffers, given = (
+        trainer.compute_loss,
+        refusing_buffered_samples(trainer, inputs),
+        _snapshot(inputs),
+    )
 
     def watched_loss(model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
         if not comes_from(refuse_buffers(inputs), given):
             departures.append("`training_step` changes the batch")
-        result = compute_loss(model, inputs, *args, **kwargs)
+        return compute_loss(model, inputs, *args, **kwargs)
+
+    with patched(trainer, compute_loss=watched_loss):
+        yield
+
+
+@contextmanager
+def watching_the_loss(trainer: Trainer, departures: list[str]) -> Iterator[None]:
+    """Add to `departures` unless `training_step` backpropagates what `compute_loss` returns, once."""
+    compute_loss, backward = trainer.compute_loss, trainer.accelerator.backward
+    losses, found, calls = [], [], 0
+
+    def watched_loss(*args: Any, **kwargs: Any) -> Any:
+        result = compute_loss(*args, **kwargs)
         losses.append(getattr(result[0] if isinstance(result, tuple) else result, "grad_fn", None))
         return result
 
     def watched_backward(loss: Tensor, **kwargs: Any) -> None:
+        nonlocal calls
+        calls += 1
         node = loss.grad_fn
         while node is not None and node not in losses and node.name().startswith(_RESCALING):
             following = [following for following, _ in node.next_functions if following is not None]
             node = following[0] if len(following) == 1 else None
         if node is None or node not in losses:
-            departures.append("`training_step` has a loss of its own")
+            found.append("`training_step` has a loss of its own")
         backward(loss, **kwargs)
 
     with patched(trainer, compute_loss=watched_loss), patched(trainer.accelerator, backward=watched_backward):
         yield
+    if calls != 1:
+        found.append("`training_step` runs several backward passes" if calls else "`training_step` skips some batches")
+    departures[:] = [*departures, *found][:1]
+
+
+@dataclass
+class Backward:
+    was_called: bool = False
+    has_strayed: bool = False  # a gradient has come another way, and so has missed its weight
 
 
 @contextmanager
 def weighed_backward(
     trainer: Trainer, weight: float, before: Callable[[Tensor], None] | None, sentinels: list[Tensor]
-) -> Iterator[None]:
-    """Multiply each loss by `weight`, and refuse a backward pass that goes another way and so would miss it."""
-    backward = trainer.accelerator.backward
-    was_called = is_inside = has_strayed = False
+) -> Iterator[Backward]:
+    """Multiply each loss by `weight`. The `sentinels` are parameters that show any other backward pass."""
+    backward, seen, is_inside = trainer.accelerator.backward, Backward(), False
 
     def weighed(loss: Tensor, **kwargs: Any) -> None:
-        nonlocal was_called, is_inside
-        was_called = is_inside = True
+        nonlocal is_inside
+        seen.was_called = is_inside = True
         if before:
             before(loss)
         backward(loss if weight == 1 else loss * weight, **kwargs)
         is_inside = False
 
     def on_accumulation(gradients: Any) -> None:
-        nonlocal has_strayed
-        has_strayed |= not is_inside
+        seen.has_strayed |= not is_inside
 
     with ExitStack() as stack:
         stack.enter_context(patched(trainer.accelerator, backward=weighed))
@@ -108,8 +132,4 @@ def weighed_backward(
         nodes = [get_gradient_edge(parameter).node for parameter in sentinels if parameter.requires_grad]
         for node in nodes:
             stack.enter_context(node.register_prehook(on_accumulation))
-        yield
-    if has_strayed or not was_called:
-        raise unsupported(
-            "a `training_step` that runs a backward pass by itself", "Call `self.accelerator.backward(loss)` for each"
-        )
+        yield seen

@@ -9,9 +9,9 @@ from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor
 from transformers import Trainer
 
-from ..utils.collectives import Processes
-from ..utils.errors import CannotMeasure
-from ..utils.tensors import squared_norm, total, widest_float
+from .collectives import Processes
+from .errors import CannotMeasure
+from .tensors import squared_norm, total, widest_float
 
 
 class Engine:
@@ -40,6 +40,11 @@ class Engine:
         own = torch.empty(0, device=self.processes.device).device  # with its index
         found = [own, *(torch.device(own.type, index) for index in ids), *(p.device for p in wrapper.parameters())]
         return [device for device in dict.fromkeys(found) if device.type != "meta"]
+
+    def set_training_mode(self) -> None:
+        """Before a check, as `training_step` would. The model may have been evaluated since the last step."""
+        if not self.trainer.model.training:
+            self.trainer.model_wrapped.train()
 
     def loss_scale(self) -> float:
         scaler = self.trainer.accelerator.scaler

@@ -1,20 +1,19 @@
 """A pass's gradient in a few numbers for each parameter, so that gradients can be compared without being held."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ..cutting.batch_norm import normalising_apart
 from ..data.collation import MicroBatch
-from ..estimators.gradients import reduced_gradient
+from ..estimators.gradients import reduced_gradient, trainable_parameters
 from ..estimators.microbatch import gradient_hooks
-from ..utils.tensors import at_least_float32
-from .batch_norm import normalising_apart
-from .passes import TrainingPasses
+from ..utils.tensors import at_least_float32, on_host
+from .objective import TrainerObjective
 
 # A gradient, as a matrix, is projected on so many random directions from either side.
 _DIRECTIONS = 8
@@ -24,54 +23,68 @@ _CAST_ELEMENTS = 2**22
 _HIGHEST_LOSS_SCALE = 1024.0
 
 
-@dataclass(frozen=True)
-class Sketch:
-    loss: float
-    loss_rounding: float  # relative, by its own type
-    gradients: dict[str, Tensor]  # linear in the gradient, so that passes' sketches add up as their gradients do
-
-
 class Sketcher:
-    def __init__(self, passes: TrainingPasses, is_isolated: bool) -> None:
-        """`is_isolated` says that the caller isolates all passes together, which is cheaper."""
-        self._is_isolated = is_isolated
-        self._objective = passes.objective
-        self._engine = passes.engine
-        self._directions: dict[tuple[int, torch.device, torch.dtype], Tensor] = {}
+    """Use it within `objective.isolated()`."""
 
-    def sketch(self, micro_batch: MicroBatch, rounds_otherwise: bool = False) -> Sketch:
-        """`rounds_otherwise` puts each layer's output off by about one rounding error."""
+    def __init__(self, objective: TrainerObjective, with_gradients: bool) -> None:
+        self._objective = objective
+        self._engine = objective.engine
+        self._directions: dict[tuple[int, torch.device, torch.dtype], Tensor] = {}
+        self.names = list(trainable_parameters(objective.model)) if with_gradients else []
+        self.loss_rounding = 0.0  # relative, by the loss's own type
+
+    def loss(self, micro_batch: MicroBatch) -> float:
+        with torch.no_grad(), normalising_apart(self._objective.model, micro_batch.batch_sizes):
+            return self._mean_loss(micro_batch).item()
+
+    def sketch(self, micro_batch: MicroBatch, rounding_seed: int | None = None) -> Tensor:
+        """
+        A table on the host: row 0 has the loss, and the others the projections of the gradients of `names`. It is
+        linear, so passes' tables add up as their gradients do. With a seed, each layer is off by a rounding error.
+        """
         objective, losses = self._objective, []
+        table = torch.zeros(1 + len(self.names), _DIRECTIONS**2, dtype=torch.float64, device="cpu")
+        if not self.names:
+            table[0, 0] = self.loss(micro_batch)
+            return table
 
         def loss() -> Tensor:
-            value = objective.loss(micro_batch.inputs, micro_batch.num_items).mean()
+            value = self._mean_loss(micro_batch)
             losses.append(value.detach())
             return value * (min(self._engine.loss_scale(), _HIGHEST_LOSS_SCALE) / self._engine_scale)
 
         with (
-            nullcontext() if self._is_isolated else objective.isolated(),
             torch.enable_grad(),
             normalising_apart(objective.model, micro_batch.batch_sizes),
-            _with_rounding_noise(objective.model, objective.precision) if rounds_otherwise else nullcontext(),
+            nullcontext() if rounding_seed is None else _with_rounding_noise(objective, rounding_seed),
         ):
             if self._engine.is_sharded:
                 gradients = self._through_the_engine(loss)
             else:
                 gradients = reduced_gradient(objective.model, loss, self._project, objective.devices)
-        gradients = {name: value.cpu().double() for name, value in gradients.items()}
-        return Sketch(losses[0].item(), torch.finfo(losses[0].dtype).eps, gradients)
+        reached = {row: gradients[name] for row, name in enumerate(self.names, 1) if name in gradients}
+        table[0, :1], *projections = on_host([losses[0], *reached.values()])
+        if reached:
+            table[list(reached)] = torch.stack(projections)
+        return table
+
+    def _mean_loss(self, micro_batch: MicroBatch) -> Tensor:
+        value = self._objective.loss(micro_batch.inputs, micro_batch.num_items)
+        self.loss_rounding = torch.finfo(value.dtype).eps
+        return value.mean()
 
     @property
     def _engine_scale(self) -> float:
         return self._engine.loss_scale() if self._engine.is_sharded else 1.0
 
-    def _through_the_engine(self, loss: Any) -> dict[str, Tensor]:
+    def _through_the_engine(self, loss: Callable[[], Tensor]) -> dict[str, Tensor]:
         """Sharded parameters can have no stand-ins. The engine runs a real backward pass, and is handed zeros."""
         gradients: dict[str, Tensor] = {}
 
         def record(name: str, gradient: Tensor | None) -> Tensor | None:
             if gradient is None:
                 return None
+            name = name.lstrip(".")  # as the hooks of FSDP2's outermost unit give it
             gradients[name] = gradients.get(name, 0) + self._project(name, gradient.to_dense())
             return torch.zeros_like(gradient)
 
@@ -98,7 +111,9 @@ class Sketcher:
 
 
 @contextmanager
-def _with_rounding_noise(model: nn.Module, precision: float) -> Iterator[None]:
+def _with_rounding_noise(objective: TrainerObjective, draw: int) -> Iterator[None]:
+    modules, precision = list(objective.model.modules()), objective.precision
+
     def perturb(seed: int, module: nn.Module, args: Any, output: Any) -> Any:
         if not isinstance(output, Tensor) or not output.is_floating_point():
             return None
@@ -109,7 +124,7 @@ def _with_rounding_noise(model: nn.Module, precision: float) -> Iterator[None]:
         return noise.mul_(output.detach()).add_(output)
 
     with ExitStack() as stack:
-        for seed, module in enumerate(model.modules()):
+        for seed, module in enumerate(modules, draw * len(modules)):
             if next(module.parameters(recurse=False), None) is not None:
                 stack.enter_context(module.register_forward_hook(partial(perturb, seed)))
         yield

@@ -7,11 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..estimators.modes import batch_norm_layers
 from ..utils.internals.torch import BatchNorm, own_buffers
 from ..utils.patching import patched
 
 _STATISTICS = ("running_mean", "running_var")
+
+
+def batch_norm_layers(model: nn.Module) -> list[BatchNorm]:
+    """The layers that normalise by the statistics of the batch."""
+    layers = (layer for layer in model.modules() if isinstance(layer, BatchNorm))
+    return [layer for layer in layers if layer.training or layer.running_mean is None]
+
+
+def has_batch_norm(model: nn.Module) -> bool:
+    return bool(batch_norm_layers(model))
 
 
 @contextmanager

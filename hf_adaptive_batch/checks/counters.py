@@ -4,26 +4,18 @@ Finding code that counts its own passes, as a temperature does that falls with e
 Merged batches would make fewer passes, and such code would stop short of where it ends in the stock run.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, nn
-from transformers import Trainer
 
-from ..data.collation import MicroBatch
-from ..estimators.gradients import call_with, detached_parameters
-from ..utils.errors import failure_of
+from ..utils.engines import Engine
 from ..utils.internals.torch import MODULE_TABLES, BatchNorm, storage_key, unobserved
 from ..utils.patching import patched
-from ..utils.rng import forked_rng
-from ..utils.rows import count_rows, take_rows
+from ..utils.tensors import on_host
 from .attributes import Path, name_of, reachable
-from .engines import Engine
-from .objective import TrainerObjective
 
 # Of a larger tensor, so many evenly spread elements are read.
 _MOST_ELEMENTS = 1024
@@ -37,49 +29,12 @@ _DEEPSPEED_COUNTS = ("applied_pre_backward_ref_cnt", "ds_grads_remaining")
 Numbers = dict[Path, np.ndarray]
 
 
-def counter_in_loss(engine: Engine, objective: TrainerObjective, micro_batch: MicroBatch) -> str | None:
-    """
-    The name of something that `compute_loss` or the model moves on at every pass, if a process finds one.
-
-    In passes over one batch, a cache or a lazy start settles, and a counter or a running average does not. A sum
-    over the samples, such as a count of tokens, does not either, but it ends the same however they are batched.
-    Every process must call this, and all make the same passes.
-    """
-    processes = engine.processes
-
-    def change_in_second_pass(inputs: Any) -> Numbers:
-        readings: list[Numbers] = []
-
-        def run_twice() -> None:
-            for _ in range(2):
-                with forked_rng(objective.devices):
-                    _run_forward(engine, partial(objective.loss, inputs, micro_batch.num_items))
-                readings.append(_read(engine.trainer, engine.is_sharded))
-
-        with objective.isolated():
-            failure = failure_of(run_twice)
-        return {} if failure else _changes(*readings)
-
-    changes = change_in_second_pass(micro_batch.inputs)
-    if not processes.any(bool(changes)):
-        return None
-    repeated = change_in_second_pass(micro_batch.inputs)  # which leaves out the readings of a clock
-    changes = {path: change for path, change in changes.items() if _is_same(change, repeated.get(path))}
-    can_take_one_row = micro_batch.samples > 1 and count_rows(micro_batch.inputs) == micro_batch.samples
-    by_one_row: Numbers = {}
-    if not processes.any(not can_take_one_row):
-        by_one_row = change_in_second_pass(take_rows(micro_batch.inputs, [0]))
-    counters = (
-        path for path, change in changes.items() if not _is_tally(change) or _is_same(change, by_one_row.get(path))
+def counter_among(changes: Numbers, repeated: Numbers, by_one_row: Numbers) -> str | None:
+    """From what a pass changes, what it changes when it is `repeated`, and what a pass of one row changes."""
+    steady = {path: change for path, change in changes.items() if _is_same(change, repeated.get(path))}  # no clock
+    return _first_name(
+        path for path, change in steady.items() if not _is_tally(change) or _is_same(change, by_one_row.get(path))
     )
-    return next(filter(None, processes.gather(_first_name(counters))), None)
-
-
-def _run_forward(engine: Engine, loss: Callable[[], Tensor]) -> None:
-    """Some code counts only passes with a gradient. A sharded engine would then wait for the backward pass."""
-    model = engine.trainer.model
-    with torch.set_grad_enabled(not engine.is_sharded):
-        call_with(model, {} if engine.is_sharded else detached_parameters(model), loss)
 
 
 class TrainingStepWatch:
@@ -96,26 +51,29 @@ class TrainingStepWatch:
         self._found: str | None = None
         self._is_settled = not is_overridden
 
+    @property
+    def is_looking(self) -> bool:
+        return self._passes_left > 0 and self._found is None
+
     @contextmanager
     def watching(self) -> Iterator[None]:
-        """Surround each call of `training_step`."""
-        if not self._passes_left or self._found:
-            yield
-            return
+        """Surround each call of `training_step`, while it `is_looking`."""
         trainer = self._engine.trainer
         compute_loss, changed_by_loss = trainer.compute_loss, set[Path]()
 
         def watched_loss(*args: Any, **kwargs: Any) -> Any:
-            before = self._read()
+            before = read_numbers(self._engine)
             result = compute_loss(*args, **kwargs)
-            changed_by_loss.update(_changes(before, self._read()))
+            changed_by_loss.update(changes_between(before, read_numbers(self._engine)))
             return result
 
-        before = self._read()
+        before = read_numbers(self._engine)
         with patched(trainer, compute_loss=watched_loss):
             yield
-        after = self._read()
-        moves = {path: (before[path], after[path]) for path in _changes(before, after) if path not in changed_by_loss}
+        after = read_numbers(self._engine)
+        moves = {
+            path: (before[path], after[path]) for path in changes_between(before, after) if path not in changed_by_loss
+        }
         self._found = _first_name(path for path, move in moves.items() if self._follows_a_rule(path, *move))
         self._last_moves = moves
         self._passes_left -= 1
@@ -128,9 +86,6 @@ class TrainingStepWatch:
         found = next((name for name, _ in answers if name), None)
         self._is_settled = found is not None or not any(passes_left for _, passes_left in answers)
         return found
-
-    def _read(self) -> Numbers:
-        return _read(self._engine.trainer, self._engine.is_sharded)
 
     def _follows_a_rule(self, path: Path, before: np.ndarray, after: np.ndarray) -> bool:
         change = after - before
@@ -145,20 +100,27 @@ class TrainingStepWatch:
         return is_by_same_amount or bool(earlier.all() and np.allclose(after * earlier, before * later, 1e-6, 0))
 
 
-def _read(trainer: Trainer, is_sharded: bool) -> Numbers:
-    """The numbers that the Trainer and the model hold, but for trained weights and BatchNorm's statistics."""
+def read_numbers(engine: Engine) -> Numbers:
+    """Those that the Trainer and the model hold, but for trained weights and BatchNorm's statistics."""
     numbers: Numbers = {}
+    tensors: dict[Path, Tensor] = {}
     statistics: set[int] = set()
     with unobserved():
-        for path, value in reachable(trainer, is_sharded):
+        for path, value, _ in reachable(engine.trainer, engine.is_sharded):
             if isinstance(value, BatchNorm):
                 statistics.update(map(id, value.buffers()))
             elif isinstance(value, (dict, list)):
                 entries = value.items() if isinstance(value, dict) else enumerate(value)
                 if len(value) <= _MOST_ELEMENTS:
-                    numbers |= {(path, key): _spread(entry) for key, entry in entries if type(entry) in (int, float)}
+                    numbers |= {
+                        (path, key): np.array([own], float) for key, own in entries if type(own) in (int, float)
+                    }
             elif id(value) not in statistics and _is_readable(value):
-                numbers[path] = _spread(value)
+                if isinstance(value, Tensor):  # its memory, since flattening could copy all of it
+                    tensors[path] = _spread(value.detach().as_strided([_extent(value)], [1]))
+                else:
+                    numbers[path] = _spread(np.asarray(value).flat).astype(np.float64)
+        numbers.update(zip(tensors, map(Tensor.numpy, on_host(list(tensors.values()))), strict=True))
     return {path: value for path, value in numbers.items() if path[1] not in _DEEPSPEED_COUNTS}
 
 
@@ -170,13 +132,8 @@ def _is_readable(value: Any) -> bool:
     return storage_key(value) is not None and not (value.is_meta or value.is_complex() or value.is_quantized)
 
 
-def _spread(value: Any) -> np.ndarray:
-    if not isinstance(value, Tensor):
-        array = np.asarray(value)
-        return array.flat[:: max(array.size // _MOST_ELEMENTS, 1)].astype(np.float64)
-    flat = value.detach().as_strided([_extent(value)], [1])  # its memory, since flattening could copy all of it
-    some = flat[:: max(len(flat) // _MOST_ELEMENTS, 1)]
-    return some.to("cpu", copy=True).double().numpy()
+def _spread(flat: Any) -> Any:
+    return flat[:: max(len(flat) // _MOST_ELEMENTS, 1)]
 
 
 def _extent(tensor: Tensor) -> int:
@@ -184,7 +141,7 @@ def _extent(tensor: Tensor) -> int:
     return last + 1 if tensor.numel() else 0
 
 
-def _changes(before: Numbers, after: Numbers) -> Numbers:
+def changes_between(before: Numbers, after: Numbers) -> Numbers:
     """A list that only grows collects figures for a log, so what was not there before is left out."""
     return {
         path: after[path] - value
