@@ -11,6 +11,7 @@ from transformers.trainer_callback import ExportableState
 from .sizing.options import ARGUMENT_PREFIX, OPTIONS, parse_options, read_arguments, resolve_options
 from .sizing.parsing import StagedSchedule
 from .sizing.state import STATE_ATTRIBUTE, RunState
+from .sizing.timeline import TIMES_ATTRIBUTE, Timeline
 from .trainer.attach import adding_trainer, calling_trainer
 from .trainer.loader import LoopLoader
 from .trainer.model_card import remove_section
@@ -67,6 +68,9 @@ class AdaptiveBatchCallback(TrainerCallback, ExportableState):
         max_micro_batch_tokens (`int`, *optional*):
             Most tokens in one regrouped pass, padding included. A longer text runs alone. By default it comes from
             what has fitted so far and from measured memory.
+        min_batch_size (`int` or `"auto"`, *optional*):
+            Start at this size, below your usual batch, and grow from there. `"auto"` is one device batch on each
+            process. Your batch and rate stay the reference, and `max_steps` and the intervals count usual steps.
     """
 
     def __init__(
@@ -88,11 +92,13 @@ class AdaptiveBatchCallback(TrainerCallback, ExportableState):
         monitor_only: bool | None = None,
         regroup: bool | None = None,
         max_micro_batch_tokens: int | None = None,
+        min_batch_size: int | str | None = None,
     ) -> None:
         keywords = locals()
         self._keywords = parse_options({name: keywords[name] for name in OPTIONS})
         self._run: Run | None = None
         self._state: RunState | None = None
+        self._timeline = Timeline()
         join_training_loop(adding_trainer())  # `trainer.add_callback` may have been given the class
 
     @property  # type: ignore[misc]
@@ -146,7 +152,7 @@ class AdaptiveBatchCallback(TrainerCallback, ExportableState):
                 waiting.close()
                 run = Run(trainer, self, options, checkpoint, cleanup)
                 cleanup.enter_context(patched(self, _run=run))
-                self._state = run.state
+                self._state, self._timeline = run.state, run.timeline
                 return run.loop_loader
 
             waiting.enter_context(patched(trainer, get_train_dataloader=start))
@@ -176,7 +182,7 @@ class AdaptiveBatchCallback(TrainerCallback, ExportableState):
             keywords["schedule"] = str(keywords["schedule"])
         return {
             "args": {name: value for name, value in keywords.items() if not callable(value)},
-            "attributes": {STATE_ATTRIBUTE: self.run_state},
+            "attributes": {STATE_ATTRIBUTE: self.run_state, TIMES_ATTRIBUTE: self._timeline.to_json()},
         }
 
     @property

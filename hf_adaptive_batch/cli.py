@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn
 
@@ -11,6 +12,7 @@ from .launch.start import launch
 from .launch.target import find_target
 from .sizing.options import OPTIONS, Options, parse_options
 from .sizing.parsing import is_flag_value
+from .sizing.recorded_run import RecordedRun
 
 _PROGRAM = "hf-adaptive-batch"
 _FORECAST_OPTIONS = ["regroup", "max_micro_batch_size", "max_micro_batch_tokens"]
@@ -38,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     plot = commands.add_parser("plot", help="draw the loss, a metric, the learning rate and the batch size of runs")
     plot.add_argument("runs", nargs="+", type=Path, metavar="RUN", help="output folder, checkpoint or state file")
     plot.add_argument("--x", choices=("samples", "steps", "time"), default="samples", help="the horizontal axis")
-    plot.add_argument("--metric", help="an evaluation metric; by default an accuracy, another score or the loss")
+    plot.add_argument("--metric", help="an evaluation metric; by default `metric_for_best_model`, a score or the loss")
     plot.add_argument("-o", "--output", type=Path, default=Path("adaptive_batch.png"), help="a PNG, SVG or PDF file")
 
     argv = list(sys.argv[1:] if argv is None else argv)
@@ -66,6 +68,8 @@ def _run(args: argparse.Namespace, words: list[str], parser: _Parser) -> int:
     try:
         keywords = parse_options({name: getattr(args, name, None) for name in OPTIONS})
         Options(**keywords)
+        if isinstance(run := keywords.get("schedule"), RecordedRun):  # the command may change its directory
+            keywords["schedule"] = replace(run, path=str(Path(run.path).expanduser().absolute()))
         target = find_target(words)
     except ValueError as error:
         parser.error(str(error))

@@ -66,10 +66,16 @@ def _choose_metric(runs: Sequence[RunLog], wanted: str | None) -> str | None:
             raise PlotError(f"no run logs {wanted}; they have {', '.join(metrics) or 'no evaluation metric'}")
         return wanted
 
-    def rank(key: str) -> tuple[int, bool, bool, bool]:
-        """One that the most runs share. Then an accuracy, a task's own metric, the loss, and last an entropy."""
+    def rank(key: str) -> tuple[bool, int, bool, bool, bool]:
+        """`metric_for_best_model`, or one that most runs share: an accuracy, a score, the loss, last an entropy."""
         sharing = sum(key in run.metrics for run in runs)
-        return -sharing, "accura" not in key, "entropy" in key, key.endswith("_loss")
+        return (
+            all(run.best_metric != key for run in runs),
+            -sharing,
+            "accura" not in key,
+            "entropy" in key,
+            key.endswith("_loss"),
+        )
 
     return min(metrics, key=rank, default=None)
 

@@ -12,6 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from .sizing.recorded_run import latest_state_file, state_files
+from .sizing.timeline import TIMES_ATTRIBUTE
+
 _STATE_FILE = "trainer_state.json"
 _ARGUMENTS_FILE = "training_args.bin"
 _RATES = ("train_samples_per_second", "train_steps_per_second")
@@ -33,6 +36,8 @@ class RunLog:
     batch_sizes: list[tuple[float, float]]  # (step, size from then on)
     tests: list[dict[str, Any]] = field(default_factory=list)  # also those between the log rows
     retreats: list[tuple[float, float]] = field(default_factory=list)  # (step, the size that was given up)
+    times: list[list[float]] = field(default_factory=list)  # (step, seconds), where the callback has noted them
+    best_metric: str | None = None
 
     def curve(self, key: str) -> list[tuple[float, float, float]]:
         """Points of (step, samples seen, value)."""
@@ -52,6 +57,8 @@ class RunLog:
         """The Trainer's clock starts again at each resume, so the sessions are laid end to end."""
         rows = [row for row in self.rows if _is_number(row.get("train_runtime"))]
         if not any("loss" in row for row in rows):
+            if self.times:
+                return np.interp(steps, *np.transpose(self.times)).tolist()
             raise PlotError(
                 f"{self.name} did not record its time. The Trainer logs it with each loss if you set "
                 '`include_num_input_tokens_seen="all"`'
@@ -98,9 +105,14 @@ def read_run(path: Path) -> RunLog:
         callbacks = [each for each in (state.get("stateful_callbacks") or {}).values() if isinstance(each, dict)]
         saved = next(filter(None, (each.get("attributes", {}).get("run_state") for each in callbacks)), None)
         last_step = max([row["step"] for row in rows] + ([saved["cursor"]["step"]] if saved else []))
+        times: list[list[float]] = next(
+            filter(None, (each.get("attributes", {}).get(TIMES_ATTRIBUTE) for each in callbacks)), []
+        )
+        best = _best_metric(state, rows)
         if not counted and not saved:
             size, mean_size = _stock_batch_size(state, file.parent)
-            return RunLog(name, rows, [0, last_step], [0, last_step * mean_size], [(0, size), (last_step, size)])
+            constant: list[tuple[float, float]] = [(0, size), (last_step, size)]
+            return RunLog(name, rows, [0, last_step], [0, last_step * mean_size], constant, best_metric=best)
         seen = {0: 0} | {step: float(row["samples_seen"]) for step, row in counted.items()}
         sizes = [(row["step"], float(row["batch_size"])) for row in rows if "batch_size" in row]
         tests, retreats = [], []
@@ -112,7 +124,8 @@ def read_run(path: Path) -> RunLog:
             changes = {0: saved["first_batch_size"]} | {step: size for step, _, size in saved["resizes"]}
             sizes = [(step, size) for step, size in changes.items() if step < last_step]
             sizes.append((last_step, sizes[-1][1]))
-        return RunLog(name, rows, sorted(seen), [seen[step] for step in sorted(seen)], sizes, tests, retreats)
+        samples = [seen[step] for step in sorted(seen)]
+        return RunLog(name, rows, sorted(seen), samples, sizes, tests, retreats, times, best)
     except OSError as error:
         raise PlotError(f"cannot read {file}: {error.strerror}") from error
     except json.JSONDecodeError as error:
@@ -124,26 +137,20 @@ def read_run(path: Path) -> RunLog:
 def _state_file(path: Path) -> Path:
     if not path.is_dir():
         return path
-    checkpoints = {
-        int(step): file
-        for file in path.glob(f"checkpoint-*/{_STATE_FILE}")
-        if (step := file.parent.name.removeprefix("checkpoint-")).isdigit()
-    }
-    saved, last = path / _STATE_FILE, max(checkpoints, default=0)
-    if saved.exists() and not (checkpoints and _was_resumed_since(saved, checkpoints[last], last)):
-        return saved
-    if not checkpoints:
+    if not (files := state_files(path)):
         raise PlotError(f"{path} holds no {_STATE_FILE} and no checkpoint; call trainer.save_state() after training")
-    return checkpoints[last]
-
-
-def _was_resumed_since(saved: Path, checkpoint: Path, step: int) -> bool:
-    """A checkpoint that is further on but older is left over from another run."""
     try:
-        is_further = step > json.loads(saved.read_bytes())["global_step"]
-        return is_further and checkpoint.stat().st_mtime >= saved.stat().st_mtime
-    except (OSError, ValueError, KeyError, TypeError):  # reading it again reports the fault
-        return False
+        return latest_state_file(path)
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):  # reading it again reports the fault
+        return max(files, key=lambda file: file.stat().st_mtime_ns)
+
+
+def _best_metric(state: dict[str, Any], rows: list[dict[str, Any]]) -> str | None:
+    """The state keeps only the best value of `metric_for_best_model`, which tells its name."""
+    best = state.get("best_metric")
+    rows = [row for row in rows if state.get("best_global_step") in (None, row["step"])]
+    names = (key for row in rows for key, value in row.items() if key.startswith("eval_") and value == best)
+    return None if best is None else next(names, None)
 
 
 def _stock_batch_size(state: dict[str, Any], folder: Path) -> tuple[int, float]:

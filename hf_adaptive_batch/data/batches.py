@@ -27,7 +27,7 @@ class BatchSamplerFeed(Feed):
         self._draws_lazily = inspect.isgeneratorfunction(type(orders.sampler).__iter__)
         self._pass_size = planner.batching.device_batch_size * processes.count
         self._reader = WindowReader(stock.dataset, stock.collate_fn)
-        self._loader = DataLoader(self._reader, None, sampler=self, collate_fn=list, **self._worker_settings)
+        self._loader = self._window_loader(self._reader)
         self._place: Place | None = None  # of what the loader hands out next
         self._step: list[Place] = []
 
@@ -103,7 +103,7 @@ class BatchSamplerFeed(Feed):
 
     def _fetch_at(self, place: Place, repeatable: bool = False) -> Fetch:
         batches, rank = self._batches_at(place), self._processes.rank
-        batch = batches[rank if rank < len(batches) else 0].tolist()
+        batch = self._orders.keys_of(place[0], batches[rank if rank < len(batches) else 0])
         seed = None if self.planner.follows_stock and not repeatable else derive_seed(self._seed, *place, rank)
         window = Window({place[0]: batch}, [len(batch) if rank < len(batches) else 0], filler_size=len(batch))
         return Fetch([window], seed)

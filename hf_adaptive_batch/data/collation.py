@@ -7,9 +7,9 @@ from itertools import chain, islice
 from typing import Any
 
 from torch import Tensor
-from torch.utils.data import Dataset
+from torch.utils.data import Dataset, get_worker_info
 
-from ..utils.internals.torch import pin_memory
+from ..utils.internals.torch import pin_memory, show_worker
 from ..utils.rng import RandomState, seeded_rng
 from ..utils.rows import tensors_by_path
 
@@ -64,7 +64,7 @@ def collate_window(samples: list[Any], sizes: Sequence[int], filler_size: int, c
 class Window:
     """Samples that are read together, and the sizes of the micro-batches that they are cut into."""
 
-    indices: dict[int, list[int]]  # by epoch
+    indices: dict[int, list[Any]]  # by epoch; a sampler's keys may be of any type
     sizes: list[int]
     by_length: bool = False
     filler_size: int = 0
@@ -96,7 +96,7 @@ class WindowReader(Dataset):
             samples = sorted(samples, key=sample_length, reverse=True)
         return collate_window(samples, window.sizes, window.filler_size, self.collator)
 
-    def read(self, indices_by_epoch: dict[int, list[int]]) -> Any:
+    def read(self, indices_by_epoch: dict[int, list[Any]]) -> Any:
         if not hasattr(self.dataset, "set_epoch"):
             return self._fetch(list(chain.from_iterable(indices_by_epoch.values())))
         samples = []
@@ -110,7 +110,19 @@ class WindowReader(Dataset):
             samples += part
         return samples
 
-    def _fetch(self, indices: list[int]) -> Any:
+    def _fetch(self, indices: list[Any]) -> Any:
         if getattr(self.dataset, "__getitems__", None):
             return self.dataset.__getitems__(indices)
         return [self.dataset[index] for index in indices]
+
+
+@dataclass(frozen=True)
+class WorkerSetup:
+    """The `worker_init_fn` for a `WindowReader`. The user's own function, and all that follows, see their data set."""
+
+    own: Callable[[int], None] | None
+
+    def __call__(self, worker: int) -> None:
+        show_worker(get_worker_info().dataset.dataset)  # type: ignore[union-attr]
+        if self.own is not None:
+            self.own(worker)

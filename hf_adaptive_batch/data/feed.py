@@ -12,7 +12,7 @@ from ..sizing.timer import StepTimer
 from ..utils.collectives import Processes
 from ..utils.internals.torch import stop_workers
 from ..utils.rng import derive_seed, forked_rng, seeded_rng
-from .collation import Collator, MicroBatch, collate, sample_length
+from .collation import Collator, MicroBatch, WindowReader, WorkerSetup, collate, sample_length
 from .plan import Planner, StepPlan
 
 _WORKER_SETTINGS = (
@@ -98,6 +98,11 @@ class Feed:
     def close(self) -> None:
         stop_workers(self._iterator)
         self._iterator = None
+
+    def _window_loader(self, reader: WindowReader) -> DataLoader:
+        """For a feed that is its own loader's sampler."""
+        settings = self._worker_settings | {"worker_init_fn": WorkerSetup(self._worker_settings["worker_init_fn"])}
+        return DataLoader(reader, None, sampler=self, collate_fn=list, **settings)  # type: ignore[arg-type]
 
     def _start_loader(self, seed_part: int) -> None:
         # The stock loader seeds its workers from the global generator at each epoch's start, unless they persist.

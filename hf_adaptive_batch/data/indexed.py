@@ -23,7 +23,7 @@ class IndexedFeed(Feed):
         assert self._state.epoch_length is not None
         self._orders = EpochOrders(sampler, self._state.epoch_length, seed)
         self._reader = WindowReader(stock.dataset, stock.collate_fn)
-        self._loader = DataLoader(self._reader, None, sampler=self, collate_fn=list, **self._worker_settings)
+        self._loader = self._window_loader(self._reader)
         self._restart: StepPlan | None = None  # where the sampler goes on, in place of the plan that follows
         # The plan and number of each fetch that has been yielded, and whose micro-batches have not been taken yet.
         self._in_flight: deque[tuple[StepPlan, int]] = deque()

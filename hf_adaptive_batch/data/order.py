@@ -3,6 +3,7 @@
 import base64
 import json
 import random
+import re
 import zlib
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,6 +23,7 @@ from ..utils.rng import derive_seed, forked_rng, seeded_rng
 Order = NDArray[np.signedinteger[Any]]
 # An epoch can have many millions of indices, so they are handled in blocks, and kept in 32 bits where they fit.
 _BLOCK = 2**18
+_END_OF_BATCH = -1
 
 
 def different_order_error(cause: str) -> ValueError:
@@ -39,6 +41,37 @@ def _compact(numbers: Iterable[int]) -> Order:
             stored = array("q", stored)
         stored.frombytes(block.astype(stored.typecode).tobytes())
     return np.frombuffer(stored, dtype=stored.typecode)
+
+
+class Keys:
+    """
+    A sampler's items are keys of any type, such as the lists of a packing sampler. An index stands for itself in an
+    order, and any other key is kept here as it is, under a number below that which ends a batch.
+    """
+
+    def __init__(self) -> None:
+        self.others: list[Any] = []
+
+    def number(self, key: Any) -> int:
+        is_index = type(key) is int or isinstance(key, np.integer) or _is_index_tensor(key)
+        if is_index and key >= 0:
+            return key
+        self.others.append(key)
+        return _END_OF_BATCH - len(self.others)
+
+    def keys(self, numbers: Order) -> list[Any]:
+        found = numbers.tolist()
+        return [own if own >= 0 else self.others[_END_OF_BATCH - 1 - own] for own in found] if self.others else found
+
+    def checksum(self, order: Order) -> int:
+        checksum = _checksum(order)
+        for key in self.others:  # an object's address differs from one start to the next
+            checksum = zlib.crc32(re.sub(" at 0x[0-9a-f]+", "", repr(key)).encode(), checksum)
+        return checksum
+
+
+def _is_index_tensor(key: Any) -> bool:
+    return isinstance(key, torch.Tensor) and not key.dim() and not key.is_floating_point()
 
 
 def _blocks(order: Order) -> Iterator[tuple[int, Order]]:
@@ -60,17 +93,24 @@ class EpochOrders:
         self.epoch_length = epoch_length
         self.seed = seed
         self._orders: dict[int, Order] = {}
+        self._keys: dict[int, Keys] = {}
         self._recipes: dict[int, dict[str, Any]] = {}
 
-    def indices(self, start: Cursor, positions: Sequence[int], ambient: bool) -> dict[int, list[int]]:
+    def indices(self, start: Cursor, positions: Sequence[int], ambient: bool) -> dict[int, list[Any]]:
         """
         Data set indices at `positions` after `start`, by epoch. An `ambient` draw uses the global generators, as stock.
         """
+        first, last = start.offset + positions[0], start.offset + positions[-1]
+        if isinstance(positions, range) and 0 <= first <= last < self.epoch_length:  # as in nearly every fetch
+            return {start.epoch: self.keys_of(start.epoch, self._order(start.epoch, ambient)[first : last + 1])}
         epochs, offsets = np.divmod(start.offset + np.asarray(positions), self.epoch_length)
         # Every process draws every epoch, even one that it has no part in, so that their samplers stay in step.
         orders = [self._order(start.epoch + ahead, ambient) for ahead in range(int(epochs.max()) + 1)]
         parts = {start.epoch + ahead: order[offsets[epochs == ahead]] for ahead, order in enumerate(orders)}
-        return {epoch: part.tolist() for epoch, part in parts.items() if len(part)}
+        return {epoch: self.keys_of(epoch, part) for epoch, part in parts.items() if len(part)}
+
+    def keys_of(self, epoch: int, numbers: Order) -> list[Any]:
+        return self._keys[epoch].keys(numbers)
 
     def is_drawn(self, epoch: int) -> bool:
         return epoch in self._orders
@@ -79,11 +119,11 @@ class EpochOrders:
         """A sampler may give fewer indices than its length promises, as a curriculum does in its first epochs."""
         return min(len(self._order(epoch, ambient)), self.epoch_length)
 
-    def spread(self, epoch: int, batch_size: int, count: int, ambient: bool) -> list[list[int]]:
+    def spread(self, epoch: int, batch_size: int, count: int, ambient: bool) -> list[list[Any]]:
         """Up to `count` of the epoch's full batches, from its first to its last."""
         order, batches = self._order(epoch, ambient), max(self.length(epoch, ambient) // batch_size, 1)
         starts = np.unique(np.linspace(0, batches - 1, count).round().astype(int)) * batch_size
-        return [order[start : start + batch_size].tolist() for start in starts]
+        return [self.keys_of(epoch, order[start : start + batch_size]) for start in starts]
 
     def checksum(self, epoch: int) -> int:
         self._order(epoch, ambient=False)
@@ -92,6 +132,7 @@ class EpochOrders:
     def forget_before(self, epoch: int) -> None:
         """The recipe of the epoch before stays, for a checkpoint between the two."""
         self._orders = {kept: order for kept, order in self._orders.items() if kept >= epoch}
+        self._keys = {kept: keys for kept, keys in self._keys.items() if kept >= epoch}
         self._recipes = {kept: recipe for kept, recipe in self._recipes.items() if kept >= epoch - 1}
 
     def recipe_at(self, cursor: Cursor) -> dict[str, Any] | None:
@@ -138,7 +179,8 @@ class EpochOrders:
             if hasattr(sampler, "set_epoch"):
                 sampler.set_epoch(epoch)
         before = self._generators()
-        order = self._read_sampler()
+        self._keys[epoch] = keys = Keys()
+        order = self._read_sampler(keys)
         # accelerate's sampler reseeds its generator from the epoch.
         reseeded = [name for name, sampler in self._samplers.items() if hasattr(sampler, "initial_seed")]
         after = self._generators()
@@ -146,14 +188,14 @@ class EpochOrders:
         self._orders[epoch] = order
         self._recipes[epoch] = {
             "epoch": epoch,
-            "checksum": _checksum(order),
+            "checksum": keys.checksum(order),
             "generators": {name: base64.b64encode(zlib.compress(state)).decode() for name, state in used.items()},
             # A length-grouped order depends on the batch size that the sampler was built for.
             "group_size": self.sampler.batch_size if isinstance(self.sampler, LengthGroupedSampler) else None,
         }
 
-    def _read_sampler(self) -> Order:
-        return _compact(self.sampler)
+    def _read_sampler(self, keys: Keys) -> Order:
+        return _compact(map(keys.number, self.sampler))
 
     @property
     def _samplers(self) -> dict[str, Any]:
@@ -184,11 +226,11 @@ class EpochOrders:
 
 
 class Batches:
-    """A batch sampler's batches, from an order in which -1 ends each."""
+    """A batch sampler's batches, from an order in which a mark ends each."""
 
     def __init__(self, order: Order) -> None:
         self.order = order
-        ends = ((start + np.flatnonzero(block < 0)).tolist() for start, block in _blocks(order))
+        ends = ((start + np.flatnonzero(block == _END_OF_BATCH)).tolist() for start, block in _blocks(order))
         self._ends = _compact(chain.from_iterable(ends))
 
     def __len__(self) -> int:
@@ -220,27 +262,28 @@ class EpochBatches(EpochOrders):
         super().forget_before(epoch)
         self._batches = {kept: batches for kept, batches in self._batches.items() if kept >= epoch}
 
-    def _read_sampler(self) -> Order:
+    def _read_sampler(self, keys: Keys) -> Order:
         processes = self._shared_by
-        own = _joined(islice(self.sampler, self.epoch_length // (processes.count if processes else 1)))
+        batches = islice(self.sampler, self.epoch_length // (processes.count if processes else 1))
         if processes is None or processes.count == 1:
-            return own
-        shares = processes.gather(own)
+            return _joined(batches, keys)
+        own_keys = Keys()
+        shares = processes.gather((_joined(batches, own_keys), own_keys))
         _require_different_samples(shares)
-        turns = zip_longest(*map(Batches, shares), fillvalue=own[:0])
-        return _joined(batch.tolist() for turn in turns for batch in turn)
+        turns = zip_longest(*(map(own.keys, Batches(order)) for order, own in shares), fillvalue=[])
+        return _joined(chain.from_iterable(turns), keys)
 
     @property
     def _samplers(self) -> dict[str, Any]:
         return {"sampler": self.sampler, "inner sampler": getattr(self.sampler, "sampler", None)}
 
 
-def _joined(batches: Iterable[Any]) -> Order:
-    return _compact(chain.from_iterable([*batch, -1] for batch in batches if len(batch)))
+def _joined(batches: Iterable[Any], keys: Keys) -> Order:
+    return _compact(chain.from_iterable([*map(keys.number, batch), _END_OF_BATCH] for batch in batches if len(batch)))
 
 
-def _require_different_samples(shares: list[Order]) -> None:
-    first = np.unique(shares[0][shares[0] >= 0])
-    if any(np.isin(first, other).sum() > 0.9 * len(first) for other in shares[1:]):
+def _require_different_samples(shares: list[tuple[Order, Keys]]) -> None:
+    first, *others = (np.unique(list(map(repr, keys.others)) or order[order >= 0]) for order, keys in shares)
+    if any(np.isin(first, other).sum() > 0.9 * len(first) for other in others):
         remedy = "Return `self.accelerator.prepare(loader)`"
         raise unsupported("a data loader that gives every process the same samples", remedy)

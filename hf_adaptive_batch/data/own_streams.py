@@ -125,9 +125,9 @@ class OwnStreamsFeed(StreamFeed):
             own, self._next_own = self._next_own, None
             self._places = [replace(place, batches=place.batches + 1) for place in self._places]
             for rank, size in enumerate(sizes):
-                samples = own.samples if own and rank == self._processes.rank else [_Elsewhere] * size
-                if samples:  # a short batch takes a whole turn, as in the stock run
-                    yield Chunk(samples, missing=self._state.first_device_batch_size - size)
+                chunk = own if own and rank == self._processes.rank else Chunk([_Elsewhere] * size)
+                if chunk.samples:  # a short batch takes a whole turn, as in the stock run
+                    yield replace(chunk, missing=self._state.first_device_batch_size - size)
         self._ended_with_epoch = _ended(sizes)
 
     def _start_again(self, ranks: set[int]) -> list[int]:

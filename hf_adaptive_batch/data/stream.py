@@ -2,16 +2,18 @@
 
 import io
 import pickle
+import sys
 from collections import deque
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, get_worker_info
 
 from ..sizing.budget import ceil_div
 from ..utils.collectives import Processes
@@ -63,20 +65,41 @@ def _unpack_chunk(samples: bytes, collated: MicroBatch | None, missing: int) -> 
 
 
 class ChunkCollator:
-    def __init__(self, collator: Collator) -> None:
+    """
+    It starts by collating as the stock loader does. After that, it gives each chunk a seed of its own, so that a
+    resume draws the same, or else it leaves the collating to the step. Running workers share its settings.
+    """
+
+    def __init__(self, collator: Collator, keeps_collating: bool) -> None:
         self.collator = collator
-        # Shared with running workers, so that they stop collating once steps no longer follow the chunks.
-        self.collates = torch.ones((), dtype=torch.bool).share_memory_()
+        self.keeps_collating = keeps_collating
+        self._shared = torch.zeros(2, dtype=torch.int64, device="cpu").share_memory_()
+        self._seed, self._count = 0, 0
+
+    def begin_pass(self, seed: int, follows_stock: bool) -> None:
+        self._shared[0], self._shared[1] = seed, sys.maxsize if follows_stock else 0
+
+    def leave_stock(self, chunks: int) -> None:
+        """Once each worker has made so many `chunks`, which none may have reached, or the run would be a race."""
+        self._shared[1].clamp_(max=chunks if self.keeps_collating else 0)
 
     def __call__(self, samples: list[Any]) -> Chunk:
-        return Chunk(samples, collate(samples, self.collator) if self.collates else None)
+        (seed, stock_chunks), worker = self._shared.tolist(), get_worker_info()
+        self._seed, self._count = seed, self._count + 1 if seed == self._seed else 0
+        if self._count < stock_chunks:
+            return Chunk(samples, collate(samples, self.collator))
+        if worker is None or not self.keeps_collating:
+            return Chunk(samples)
+        with seeded_rng(derive_seed(seed, worker.id, self._count)):
+            return Chunk(samples, collate(samples, self.collator))
 
 
 class StreamFeed(Feed):
     def __init__(self, stock: DataLoader, planner: Planner, processes: Processes, seed: int) -> None:
         super().__init__(stock, planner, processes, seed)
         self._collator = stock.collate_fn
-        self._chunk_collator = ChunkCollator(stock.collate_fn)
+        self._chunk_collator = ChunkCollator(stock.collate_fn, stock.num_workers > 0 and not planner.pinning.is_pinned)
+        self._chunks_read = 0  # in this pass
         self._loader = DataLoader(
             stock.dataset,
             batch_size=planner.state.first_device_batch_size,
@@ -85,6 +108,7 @@ class StreamFeed(Feed):
             **self._worker_settings,
         )
         self._pins = stock.pin_memory and processes.device.type not in ("cpu", "mps")
+        self._is_on_host = processes.device.type == "cpu"
         self._is_reader = processes.rank == 0
         self._place: dict[str, Any] = {"workers": max(stock.num_workers, 1)}
         self._epoch: int | None = None
@@ -126,6 +150,14 @@ class StreamFeed(Feed):
         return self.planner.cut(plan.start, sum(chunk.size for chunk in self._step), sizes)
 
     def refetch(self, plan: StepPlan) -> Iterator[MicroBatch]:
+        own = [chunk.collated for chunk in self._step[self._processes.rank :: self._processes.count] if chunk.collated]
+        is_by_chunks = plan.micro_batch_sizes == tuple(len(chunk.samples) for chunk in self._step)
+        if not (self._chunk_collator.keeps_collating and is_by_chunks and len(own) == plan.passes):
+            return self._collated_anew(plan)
+        # On the host, training may write to the batch itself, and the step may be tried again.
+        return map(deepcopy, own) if self._is_on_host else iter(own)
+
+    def _collated_anew(self, plan: StepPlan) -> Iterator[MicroBatch]:
         step = [sample for chunk in self._step for sample in chunk.samples]
         for windows, seed in self._fetches(plan):
             fetched = []
@@ -181,9 +213,20 @@ class StreamFeed(Feed):
         assert self._iterator is not None
         return self._iterator
 
+    def _start_loader(self, seed_part: int) -> None:
+        self._chunk_collator.begin_pass(derive_seed(self._seed, "collator", seed_part), self.planner.follows_stock)
+        self._chunks_read = 0
+        super()._start_loader(seed_part)
+
+    @property
+    def _most_chunks_of_a_worker(self) -> int:
+        """That it can have made in this pass, even if the others have run out."""
+        return self._chunks_read + (self._loader.prefetch_factor or 0) * self._loader.num_workers + 1
+
     def _enter_epoch(self) -> None:
-        self._chunk_collator.collates.fill_(self.planner.follows_stock)
         cursor = self._state.cursor
+        if not self.planner.follows_stock:
+            self._chunk_collator.leave_stock(self._most_chunks_of_a_worker)
         if self._epoch == cursor.epoch:
             return
         self._epoch = cursor.epoch
@@ -212,7 +255,9 @@ class StreamFeed(Feed):
         return chunks
 
     def _read_ahead(self, chunks: int) -> None:
-        self.timer.theirs(self._buffer.extend, islice(self._chunks, max(chunks - len(self._buffer), 0)))
+        read: list[Chunk] = self.timer.theirs(list, islice(self._chunks, max(chunks - len(self._buffer), 0)))
+        self._buffer.extend(read)
+        self._chunks_read += len(read)
 
     def _fill(self) -> bool:
         """Have a chunk at hand. False at the stream's end."""

@@ -4,7 +4,7 @@ import math
 from statistics import median_high
 from typing import NamedTuple
 
-from .rules import monitored_noise_scale
+from .rules import Tests, monitored_noise_scale, noise_scale_lower_bound
 from .scaling import CAREFUL_GAIN
 from .strategies import Strategy
 
@@ -27,11 +27,25 @@ class Settings(NamedTuple):
         )
 
 
-def early_noise_scale(strategy: Strategy) -> float:
-    """The median test of the first half, or infinity. Later, the decaying rate raises the noise scale."""
+class NoiseScale(NamedTuple):
+    value: float
+    is_lower_bound: bool = False  # the noise hides the gradient, so this is the low estimate that growth goes by
+
+    @classmethod
+    def of(cls, estimate: float | None, tests: Tests) -> "NoiseScale":
+        if estimate is not None and estimate < math.inf:
+            return cls(max(estimate, 1))
+        return cls(max(noise_scale_lower_bound(tests) or 1, 1), is_lower_bound=True)
+
+    def __str__(self) -> str:
+        return f"{'at least' if self.is_lower_bound else 'about'} {self.value:,.0f}"
+
+
+def early_noise_scale(strategy: Strategy) -> NoiseScale:
+    """The median test of the first half. Later, the decaying rate raises the noise scale."""
     state = strategy.state
     early = [test for test in state.history if 2 * test["samples_seen"] <= state.samples_seen] or state.history
-    return max(median_high(monitored_noise_scale([test]) or math.inf for test in early), 1)
+    return NoiseScale.of(median_high(monitored_noise_scale([test]) or math.inf for test in early), early)
 
 
 def settings_for(noise_scale: float, strategy: Strategy, learning_rate: float) -> Settings:

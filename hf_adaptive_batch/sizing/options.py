@@ -43,6 +43,15 @@ def _steps_as_samples(name: str, value: Any) -> bool | str:
     return flag(name, value) if is_flag_value(value) else choice(name, value, ("false", "true", "all"))
 
 
+def _min_batch_size(name: str, value: Any) -> int | str:
+    if str(value).strip().lower() == "auto":
+        return "auto"
+    try:
+        return whole_number(name, value)
+    except ValueError as error:
+        raise ValueError(f'{error} Or use {name}="auto", for one device batch on each process.') from None
+
+
 def _lr_scaling(name: str, value: Any) -> str:
     # YAML reads `no` and `off` as False.
     return choice(name, "none" if value is False else value, ("auto", "none", "sqrt", "linear"))
@@ -87,6 +96,10 @@ class Options:
         "'true' regroups a step's samples into fuller passes from step 1, and 'false' never does.",
     )
     max_micro_batch_tokens: int | None = _option(_COUNT, "Most tokens in one forward pass, padding included.")
+    min_batch_size: int | str | None = _option(
+        (_min_batch_size, int | str | None),
+        "Start below your usual batch, at this size; 'auto' for one device batch on each process.",
+    )
 
     def __post_init__(self) -> None:
         if self.nu is not None and self.theta is None:
@@ -97,6 +110,17 @@ class Options:
             raise ValueError(f"`monitor_only`=True never resizes, but `schedule`={self.schedule} does. Remove one.")
         if self.noise_cap and self.schedule is not None:
             raise ValueError(f"`noise_cap`={self.noise_cap} needs tests, and a `schedule` runs none. Remove one.")
+        if self.min_batch_size is not None and self.schedule is not None:
+            raise ValueError(
+                f"`min_batch_size`={self.min_batch_size} sets the first size, and so does `schedule`. Remove "
+                "`min_batch_size`: a repeated run starts where the original did, and a written schedule can start with "
+                "a small size, as in '0:4 10K:32'."
+            )
+        if self.min_batch_size is not None and self.monitor_only:
+            raise ValueError(
+                f"`min_batch_size`={self.min_batch_size} changes the batch, but `monitor_only`=True never resizes. "
+                "Remove one."
+            )
         if self.regroup is False and self.max_micro_batch_tokens is not None:
             raise ValueError(
                 f"`max_micro_batch_tokens`={self.max_micro_batch_tokens} bounds regrouped passes, but `regroup`=False "

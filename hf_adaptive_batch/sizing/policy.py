@@ -52,6 +52,7 @@ class BatchPolicy:
         # JSON has no infinity, so a test that no size can pass asks for the cap.
         required = math.ceil(threshold) if threshold < 2**63 else self.strategy.highest_cap.size
         self._record(statistics, required)
+        self.report.after_test()
         if state.retreats and state.retreats[-1].step == state.cursor.step:
             return  # the loss has just jumped, and this test is from before the retreat
         if fall := self.strategy.fallen_cap():
@@ -75,13 +76,11 @@ class BatchPolicy:
         if norm_ratio < SPIKE or step - 1 in state.spike_steps or any(step - at < STEPS_OF_BLAME for at in jumps):
             return
         state.spike_steps.append(step)
-        if state.batch_size <= state.first_batch_size:
+        if state.batch_size <= state.starting_size:
             if state.spiking_rate is None and len(state.spike_steps) >= SPIKES_THAT_HOLD:
                 state.spiking_rate = rate
         elif self._options.has_default_cap and len(state.spike_steps) >= SPIKES_IN_A_SETBACK:
-            retreat = self._retreat(
-                state.first_batch_size, Cause.GRADIENT_SPIKES, state.samples_seen, was_unstable=True
-            )
+            retreat = self._retreat(state.starting_size, Cause.GRADIENT_SPIKES, state.samples_seen, was_unstable=True)
             self.report.spikes(retreat)
 
     def _follow_loss(self, loss: float, rate: float) -> None:
@@ -89,7 +88,7 @@ class BatchPolicy:
         if self._options.pinning.is_pinned and state.loss_mean == "SUM":
             loss /= state.growth_at(state.last_step_size)
         jump = state.loss_watch.add(loss, rate)
-        if jump is None or state.batch_size <= state.first_batch_size:
+        if jump is None or state.batch_size <= state.starting_size:
             return
         if self._options.has_default_cap:
             self._turn_back(jump)
@@ -99,12 +98,12 @@ class BatchPolicy:
     def _turn_back(self, jump: Jump) -> None:
         state = self._state
         was_unstable = jump.keeps_rising or self._follows_growth(state.cursor.step - len(jump.losses))
-        retreat = self._retreat(state.first_batch_size, Cause.LOSS_JUMP, state.samples_seen, was_unstable)
+        retreat = self._retreat(state.starting_size, Cause.LOSS_JUMP, state.samples_seen, was_unstable)
         self.report.loss_jump(retreat, jump)
 
     def _come_down(self, fall: Fall, multiple: int) -> None:
         state, first_test = self._state, fall.tests[0]
-        size = max(fall.size - fall.size % multiple, state.first_batch_size)
+        size = max(fall.size - fall.size % multiple, state.starting_size)
         # A noise scale that falls whenever the batch reaches some size falls because of that size.
         has_fallen_before = any(retreat.cause == Cause.NOISE_SCALE for retreat in state.retreats)
         was_unstable = has_fallen_before or self._follows_growth(first_test["step"])

@@ -1,15 +1,19 @@
 """What a run says about its batch size: at the start, at each resize, and at the end."""
 
-import math
 from itertools import groupby
 
 from ..utils.messages import Messages
-from .advice import early_noise_scale, settings_for
+from .advice import NoiseScale, early_noise_scale, settings_for
 from .loss_watch import NOT_FINITE, Jump
 from .recorded_run import RecordedRun
 from .retreats import Cause, Retreat
 from .rules import monitored_noise_scale
 from .strategies import FEWEST_STEPS, Bound, Fall, Multiples, Strategy
+
+# A start below the user's batch is named if one of the first tests puts the noise scale this many times below it.
+_EARLY_TESTS, _FAR_BELOW = 2, 3
+_FEWEST_TESTS = 10
+_START_SMALL = '`min_batch_size="auto"`, which starts without the accumulation and brings it back as the noise rises'
 
 
 class Report:
@@ -26,7 +30,8 @@ class Report:
         if obstacle is None:
             self._messages.info(strategy.describe())
         else:
-            self._messages.warn(obstacle + self._advice_to_regroup)
+            self._messages.warn(obstacle + self._advice_to_start_small + self._advice_to_regroup)
+        self._warn_of_idle_minimum()
         if isinstance(options.schedule, RecordedRun):
             self._warn_of_gaps(options.schedule)
         if obstacle or not strategy.may_resize:
@@ -35,6 +40,7 @@ class Report:
             self._messages.warn(f"{self._own_clock}, so it will fall behind as the batch grows.")
         if options.rule is None:
             return
+        self._warn_of_few_tests()
         if options.max_batch_size and options.noise_cap is None and options.lr_scaling == "auto":
             self._messages.warn(
                 f"`max_batch_size` alone turns the noise cap off, so the batch may jump to {options.max_batch_size:,} "
@@ -57,6 +63,54 @@ class Report:
             "keeps its gradient."
         )
 
+    @property
+    def _could_start_small(self) -> bool:
+        is_chosen = self._options.min_batch_size is not None or self._options.schedule is not None
+        return self._state.first_accumulation_steps > 1 and not (is_chosen or self._strategy.optimizer.has_own_clock)
+
+    @property
+    def _advice_to_start_small(self) -> str:
+        is_of_use = self._could_start_small and self._strategy.may_resize
+        return f" For a better model from the same samples, try {_START_SMALL}." if is_of_use else ""
+
+    def _warn_of_idle_minimum(self) -> None:
+        state = self._state
+        if self._options.min_batch_size is None or state.min_batch_size is not None:
+            return
+        reason = f"it is your usual batch of {state.first_batch_size:,}. Lower it."
+        if state.cursor.step:
+            reason = "the checkpoint's run did not start with it. Start a new run to use it."
+        elif state.first_accumulation_steps == 1:
+            reason = (
+                "your run has no accumulation to leave out. To give it some, divide `per_device_train_batch_size` by "
+                "4, say, and set `gradient_accumulation_steps=4`."
+            )
+        self._messages.warn(f"`min_batch_size` has no effect, because {reason}")
+
+    def _warn_of_few_tests(self) -> None:
+        """Under the paper's fixed cap, only a test lets the batch grow."""
+        strategy, options = self._strategy, self._options
+        if options.follows_noise_scale or options.max_batch_size is None or self._state.cursor.step:
+            return
+        steps, cadence = strategy.steps_at_start, strategy.cadence
+        if (tests := steps // cadence.interval + cadence.includes_first_step) < min(_FEWEST_TESTS, steps):
+            self._messages.warn(
+                f"this run will have at most {tests} test{'s' * (tests != 1)}, and its batch grows only after one. Set "
+                f"`test_every`={max(steps // (5 * _FEWEST_TESTS), 1)}, or `test_every`=1 for the paper's Algorithm 1."
+            )
+
+    def after_test(self) -> None:
+        """Names `min_batch_size` once, while there is still time to start again."""
+        tests, first = self._state.history, self._state.first_batch_size
+        if len(tests) > _EARLY_TESTS or not (self._could_start_small and self._options.has_default_cap):
+            return
+        *earlier, scale = (monitored_noise_scale(tests[:count]) or first for count in range(1, len(tests) + 1))
+        if _FAR_BELOW * scale < first and not any(_FAR_BELOW * own < first for own in earlier):
+            self._messages.info(
+                f"your batch of {first:,} is far above the gradient's noise scale, which is about {max(scale, 1):,.0f} "
+                f"so far. For a better model from the same samples, start again with {_START_SMALL}."
+            )
+
     def _warn_of_gaps(self, run: RecordedRun) -> None:
         if not run.is_finished:
             self._messages.warn(
@@ -76,11 +130,11 @@ class Report:
 
     def _obstacle(self, multiples: Multiples) -> str | None:
         """Why the run will not do what its options ask for."""
-        strategy, size, steps = self._strategy, self._state.batch_size, self._budget.stock_steps
+        strategy, size, steps = self._strategy, self._state.batch_size, self._strategy.steps_at_start
         cap, test_every = strategy.highest_cap, f"`test_every`={max(steps // 20, 1)}"
         if strategy.may_resize and strategy.ceiling.bound is Bound.OPTIMIZER:
             return f"the batch will not grow: {self._own_clock}. Use an optimizer whose rate a scheduler sets."
-        if self._options.rule is None or self._state.resized:
+        if self._options.rule is None or (self._state.resized and self._state.cursor.step):
             return None
         if strategy.may_resize and not strategy.room_under(cap, multiples):
             reason = (
@@ -150,7 +204,7 @@ class Report:
     def blow_up(self, jump: Jump) -> None:
         """For a run whose sizes are the user's choice."""
         options, size = self._options, self._state.batch_size
-        remedy = f"set `max_batch_size={max(size // 2, self._state.first_batch_size)}`"
+        remedy = f"set `max_batch_size={max(size // 2, self._state.starting_size)}`"
         if self._strategy.scaling.power:
             remedy += ' or `lr_scaling="none"`'
         default = "`eta=0.1` in place of the `schedule`" if options.schedule else "`noise_cap=True`"
@@ -165,9 +219,11 @@ class Report:
         state, size, scaling = self._state, self._state.batch_size, self._strategy.scaling
         gain = ""
         if scaling.power:
-            is_lagging = scaling.allows_for_lag and size > before
-            gain = f" The learning rate is ×{scaling.gain(state.growth):.3g}"
-            gain += ", and more until Adam has caught up." if is_lagging else "."
+            steady = scaling.gain(state.growth)
+            highest = scaling.gain(state.growth, max(state.adam_noise, default=1 / state.growth_at(before)))
+            gain = f" The learning rate is ×{steady:.3g}."
+            if highest > 1.01 * steady:
+                gain = f" The learning rate is up to ×{highest:.3g} at first, and ×{steady:.3g} once Adam catches up."
         self._messages.info(f"after step {state.cursor.step:,}, batch size {before:,} → {size:,} ({reason}).{gain}")
         steps = state.cursor.step + self._budget.steps_left(state.cursor, size, resized=True)
         if steps < min(FEWEST_STEPS, self._budget.stock_steps / 2):
@@ -206,11 +262,13 @@ class Report:
     def _describe_sizes(self, taken: list[int]) -> str:
         state = self._state
         steps, stock = state.cursor.step, state.cursor.stock_step
-        saved = f"saved {stock - steps:,}" if stock >= steps else f"added {steps - stock:,}"
-        path = [state.first_batch_size, state.largest_step_size, min(taken[-1], state.largest_step_size)]
+        saved = f"saved {stock - steps:,} steps of" if stock >= steps else f"added {steps - stock:,} steps to"
+        path = [state.starting_size, state.largest_step_size, min(taken[-1], state.largest_step_size)]
         way = " to ".join(f"{size:,}" for size, _ in groupby(path))
         way = f"went from {way}" if len(set(path)) > 1 else f"went down to {min(taken):,} and back"
-        return f"The batch {way}, which {saved} steps of the {stock:,} that a constant batch takes."
+        way = f"stayed at {taken[0]:,}" if state.min_batch_size and len(set(taken)) == 1 else way
+        usual = f"your usual batch of {state.first_batch_size:,}" if state.min_batch_size else "a constant batch"
+        return f"The batch {way}, which {saved} the {stock:,} that {usual} takes."
 
     def _describe_retreats(self) -> str:
         causes = {
@@ -238,16 +296,16 @@ class Report:
         )
 
     def _advice_after_monitoring(self, learning_rate: float) -> list[str]:
-        early, late = early_noise_scale(self._strategy), monitored_noise_scale(self._state.history)
-        settings = settings_for(early, self._strategy, learning_rate)
-        first, second = (
-            "too high to measure" if scale in (None, math.inf) else f"about {max(scale or 1, 1):,.0f}"
-            for scale in (early, late)
-        )
+        tests = self._state.history
+        early, late = early_noise_scale(self._strategy), NoiseScale.of(monitored_noise_scale(tests), tests)
+        scale = max(early.value, self._state.first_batch_size) if early.is_lower_bound else early.value
+        settings = settings_for(scale, self._strategy, learning_rate)
         lines = [
-            f"The gradient's noise scale was {first} in the first half of the run, and {second} at its end. This "
+            f"The gradient's noise scale was {early} in the first half of the run, and {late} at its end. This "
             f"run's batch was {self._state.batch_size:,}."
         ]
+        if self._could_start_small and early.value < self._state.first_batch_size and not early.is_lower_bound:
+            lines.append(f"For a better model from the same samples, replace `monitor_only` with {_START_SMALL}.")
         if settings.growth > 1:
             lines.append("If memory allows, a larger device batch with as much less accumulation is faster.")
         lines.append(self._advice_on_steps(settings.growth))
@@ -265,8 +323,15 @@ class Report:
             return (
                 "The gradient's norm kept spiking, as it does when SGD's rate is near its limit. Set `max_grad_norm`."
             )
-        if len(state.history) < 2 or (scale := early_noise_scale(self._strategy)) >= state.first_batch_size:
+        if len(state.history) < 2:
             return ""
+        scale, is_lower_bound = early_noise_scale(self._strategy)
+        if is_lower_bound or scale >= state.first_batch_size:
+            return ""
+        if self._could_start_small:
+            return (
+                f"That is above the noise scale of about {scale:,.0f}. You may get a better model with {_START_SMALL}."
+            )
         settings = settings_for(scale, self._strategy, learning_rate)
         if settings.growth == 1:
             return ""

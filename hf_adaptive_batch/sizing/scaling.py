@@ -24,6 +24,7 @@ class Scaling:
     carries_adam: bool = False
     note: str = ""
     allows_for_lag: bool = False  # of Adam's second moment
+    follows_down: bool = False  # below the first batch, Adam's second moment averages over more steps
 
     @classmethod
     def choose(cls, lr_scaling: str, follows_noise_scale: bool, optimizer: OptimizerKind) -> "Scaling":
@@ -52,7 +53,9 @@ class Scaling:
         return max(gain, growth * held_noise**0.5) if self.allows_for_lag else gain
 
     def betas(self, betas: tuple[float, float], growth: float) -> tuple[float, float]:
-        """The same memory in samples (Malladi et al., arXiv:2205.10287), and never a longer one than the user's."""
+        """The same memory in samples (Malladi et al., arXiv:2205.10287)."""
+        if growth < 1 and self.follows_down:  # a longer memory of the gradient itself only slows training down
+            return betas[0], betas[1] ** growth
         first, second = (
             min(beta, max(beta**growth, lowest)) for beta, lowest in zip(betas, _LOWEST_BETAS, strict=True)
         )
@@ -65,6 +68,7 @@ class Scaling:
     def __str__(self) -> str:
         if not self.power:
             return f"The learning rate is not scaled{self.note}."
-        rule = "× √growth" if self.power < 1 else "× growth"
+        growth = "(batch ÷ usual batch)" if self.follows_down else "growth"
+        rule = f"× √{growth}" if self.power < 1 else f"× {growth}"
         bound = f", at most ×{self.max_gain:g}" if self.max_gain < float("inf") else ""
         return f"The learning rate follows the batch: {rule}{bound}{self.note}."

@@ -75,6 +75,10 @@ def _is_pass_sizes(value: Any) -> bool:
     return _list_of(_is_pass_size)(value) and len(set(map(len, value))) <= 1
 
 
+def _is_resize(value: Any) -> bool:
+    return _list_of(_is_count, 3)(value) and value[2] > 0
+
+
 def _is_test(value: Any) -> bool:
     names = ("step", "samples_seen", "batch_size", "next_batch_size", "grad_variance", "grad_norm_sq")
     return _is_figures(value) and all(name in value for name in names) and value["batch_size"] > 0
@@ -136,7 +140,7 @@ class RunState:
     batch_size: int = _saved(_is_size, default=1)  # of the next step
     resized: bool = _saved(_is_a(bool), default=False)
     history: list[dict[str, Any]] = _saved(_list_of(_is_test), default_factory=list)  # one record per test
-    resizes: list[list[int]] = _saved(_list_of(_list_of(_is_count, 3)), default_factory=list)  # step, samples, size
+    resizes: list[list[int]] = _saved(_list_of(_is_resize), default_factory=list)  # step, samples, size
     unlogged: dict[str, float] = _saved(_is_figures, default_factory=dict)  # the latest test's, until the next log
     lacks_memory_to_grow: bool = _saved(_is_a(bool), default=False)  # found out anew after a resume
     retreats: list[Retreat] = _saved(_list_of(_is_retreat), default_factory=list)
@@ -200,6 +204,11 @@ class RunState:
         return self.cursor.samples_seen + self.uncounted_samples
 
     @property
+    def starting_size(self) -> int:
+        """No retreat goes below it."""
+        return self.min_batch_size or self.first_batch_size
+
+    @property
     def growth(self) -> float:
         return self.growth_at(self.batch_size)
 
@@ -249,14 +258,25 @@ class RunState:
         if state.batch_size != (state.resizes[-1][2] if state.resizes else state.first_batch_size):
             raise ValueError(f"it is damaged (`batch_size` {state.batch_size} does not follow from `resizes`)")
         is_past_epoch = state.epoch_length is not None and state.cursor.offset >= state.epoch_length
-        if state.resized != bool(state.resizes) or state.cursor.offset > state.cursor.samples_seen or is_past_epoch:
+        is_out_of_place = state.cursor.offset > state.cursor.samples_seen or is_past_epoch
+        if state.resized != bool(state.resizes) or is_out_of_place or not _sizes_agree(state):
             raise ValueError("it is damaged (its fields contradict each other)")
         return state
+
+
+def _sizes_agree(state: RunState) -> bool:
+    """All sizes of one kind of batch have the same counts."""
+    for kind, sizes in state.fitting_sizes.items():
+        covered = state.coverage.get(kind, {}).get("most")
+        if len(set(map(len, [*sizes, *state.measured_sizes.get(kind, []), *([covered] if covered else [])]))) > 1:
+            return False
+    return True
 
 
 class SavedCallback(NamedTuple):
     keywords: dict[str, Any]
     run_state: Any
+    attributes: dict[str, Any]
 
 
 def saved_callback(trainer_state: dict[str, Any]) -> SavedCallback | None:
@@ -265,7 +285,7 @@ def saved_callback(trainer_state: dict[str, Any]) -> SavedCallback | None:
         entry = saved if isinstance(saved, dict) else {}
         attributes = entry["attributes"] if isinstance(entry.get("attributes"), dict) else {}
         if name == _CALLBACK_NAME or STATE_ATTRIBUTE in attributes:  # a subclass saves under its own name
-            return SavedCallback(entry.get("args") or {}, attributes.get(STATE_ATTRIBUTE))
+            return SavedCallback(entry.get("args") or {}, attributes.get(STATE_ATTRIBUTE), attributes)
     return None
 
 

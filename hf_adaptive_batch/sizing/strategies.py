@@ -87,9 +87,19 @@ class Strategy:
         self.state = state
         self.optimizer = optimizer
         self.scaling = self.scaling_for(optimizer)
-        self.cadence = Cadence(options.test_every) if options.test_every else logs or self._cadence_without_logs()
+        self.cadence = self._cadence(logs)
         first, cap = state.first_batch_size, options.max_batch_size
-        if cap is not None and cap < first and options.rule is not None:
+        if state.min_batch_size and cap is not None and cap < state.min_batch_size:
+            raise ValueError(
+                f"`max_batch_size`={cap} is below the {state.min_batch_size} samples that `min_batch_size` starts at. "
+                "Raise it, or remove one."
+            )
+        if state.min_batch_size and optimizer.has_own_clock:
+            raise ValueError(
+                f"`min_batch_size` takes more steps, and {optimizer.name} sets its rate from its own count of steps, "
+                "so its schedule would run ahead. Use an optimizer whose rate a scheduler sets, or remove the option."
+            )
+        if cap is not None and cap < state.starting_size and options.rule is not None:
             raise ValueError(
                 f"`max_batch_size`={cap} is below the first batch of {first} samples (per_device_train_batch_size × "
                 f"gradient_accumulation_steps × processes). Raise it to at least {first}, or start smaller."
@@ -104,7 +114,20 @@ class Strategy:
     def scaling_for(self, optimizer: OptimizerKind) -> Scaling:
         original = self.options.original
         scaling = Scaling.choose(self.options.lr_scaling, original.follows_noise_scale, optimizer)
-        return replace(scaling, allows_for_lag=scaling.carries_adam and original.has_default_cap)
+        allows_for_lag = scaling.carries_adam and original.has_default_cap
+        return replace(scaling, allows_for_lag=allows_for_lag, follows_down=self.state.min_batch_size is not None)
+
+    def _cadence(self, logs: Cadence | None) -> Cadence:
+        if self.options.test_every:
+            return Cadence(self.options.test_every)
+        if self.state.min_batch_size and not self.options.follows_noise_scale:  # the logs are many small steps apart
+            return Cadence(STEPS_PER_TEST)
+        return logs or self._cadence_without_logs()
+
+    @property
+    def steps_at_start(self) -> int:
+        """Those that the run takes if its batch never grows."""
+        return self.budget.stock_steps * self.state.first_batch_size // self.state.starting_size
 
     def _cadence_without_logs(self) -> Cadence:
         return Cadence(min(max(self.budget.stock_steps // _TESTS_PER_RUN, 1), _LONGEST_TEST_INTERVAL))
@@ -160,7 +183,7 @@ class Strategy:
 
     @property
     def has_tests_in_time(self) -> bool:
-        return self.cadence.includes_first_step or self.cadence.interval <= self.budget.stock_steps
+        return self.cadence.includes_first_step or self.cadence.interval <= self.steps_at_start
 
     def describe(self) -> str:
         raise NotImplementedError
@@ -173,8 +196,13 @@ class Strategy:
         return f"{self.options.rule} measures the noise {when}"
 
     def _describe_growth(self, how: str) -> str:
-        first = self.state.first_batch_size
-        return f"the batch starts at {first:,} and {how}. {self.scaling} The {self._describe_tests()}."
+        return f"{self._start} and {how}. {self.scaling} The {self._describe_tests()}."
+
+    @property
+    def _start(self) -> str:
+        state = self.state
+        below = f", below your usual {state.first_batch_size:,}," if state.min_batch_size else ""
+        return f"the batch starts at {state.starting_size:,}{below}"
 
 
 class FixedSchedule(Strategy):
@@ -192,7 +220,7 @@ class FixedSchedule(Strategy):
         source = f"repeats the sizes of the run in {schedule}"
         if not isinstance(schedule, RecordedRun):
             source = f"follows the fixed schedule {schedule}"
-        return f"the batch starts at {self.state.first_batch_size:,} and {source}. {self.scaling}"
+        return f"{self._start} and {source}. {self.scaling}"
 
 
 class FixedCap(Strategy):
@@ -215,7 +243,7 @@ class FixedCap(Strategy):
         return self.room_under(cap, multiples) > 0 and super().should_measure(start, end, cost, multiples)
 
     def describe(self) -> str:
-        rises = self.options.max_batch_size is None and self.highest_cap.size > self.state.first_batch_size
+        rises = self.options.max_batch_size is None and self.highest_cap.size > self.state.starting_size
         cap = "under a cap that rises over the run to" if rises else "to at most"
         return self._describe_growth(f"grows when the gradient is too noisy, {cap} {self.highest_cap.size:,}")
 
@@ -267,7 +295,8 @@ class NoiseCap(FixedCap):
             return self.ceiling
         limits = [self.ceiling]
         if self.budget.samples is not None:
-            limits.append(Limit(max(self.budget.samples // FEWEST_STEPS, 2), Bound.RUN_LENGTH))
+            least = self.state.first_batch_size if self.state.min_batch_size else 2
+            limits.append(Limit(max(self.budget.samples // FEWEST_STEPS, least), Bound.RUN_LENGTH))
         if self.budget.is_in_steps or not self.scaling.keeps_noise_scale:
             limits.append(self._ramp(position))
         return min(limits)
@@ -299,7 +328,7 @@ class NoiseCap(FixedCap):
             limits.append(Limit(state.batch_size, Bound.SPIKES))
         elif state.spiking_rate and (rate := state.loss_watch.rate):
             # The user's rate was already near its limit, so growth only makes up for what the scheduler takes off it.
-            by_rate = state.first_batch_size * state.spiking_rate / rate
+            by_rate = state.starting_size * state.spiking_rate / rate
             limits.append(Limit(int(max(by_rate, _NOISE_CAP_AFTER_SPIKES * noise_scale)), Bound.SPIKES))
         stable = min((retreat.stable_size(state.loss_watch.rate) for retreat in state.retreats), default=math.inf)
         if self.options.has_default_cap and stable < math.inf:
@@ -307,7 +336,7 @@ class NoiseCap(FixedCap):
         return min(limits)
 
     def _by_pace(self) -> int:
-        state, start, base = self.state, 0, self.state.first_batch_size
+        state, start, base = self.state, 0, self.state.starting_size
         if state.retreats:
             latest = state.retreats[-1]
             start, base = latest.samples_seen, latest.next_batch_size
@@ -320,7 +349,7 @@ class NoiseCap(FixedCap):
 
     @property
     def _can_come_down(self) -> bool:
-        return self.options.has_default_cap and self.state.batch_size > self.state.first_batch_size
+        return self.options.has_default_cap and self.state.batch_size > self.state.starting_size
 
     @property
     def _latest_tests(self) -> Tests:
@@ -355,7 +384,7 @@ class NoiseCap(FixedCap):
 
     @property
     def has_tests_in_time(self) -> bool:
-        return (self.options.test_every or STEPS_PER_TEST) <= _LAST_GROWTH * self.budget.stock_steps
+        return (self.options.test_every or STEPS_PER_TEST) <= _LAST_GROWTH * self.steps_at_start
 
     def _describe_tests(self) -> str:
         if self.options.test_every:

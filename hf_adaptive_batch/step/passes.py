@@ -46,18 +46,22 @@ class TrainingPasses:
         self,
         engine: Engine,
         stock_methods: Mapping[str, Any],
+        read_batches: Callable[..., Any],
         train_pass: Callable[..., Tensor],
         state: RunState,
         timer: StepTimer,
     ) -> None:
-        """`stock_methods` are the Trainer's own. `train_pass` takes a pass's number and `training_step`'s inputs."""
+        """
+        `stock_methods` are the Trainer's own. `read_batches` calls its `get_batch_samples`, and `train_pass` takes a
+        pass's number in the step and calls its `training_step`.
+        """
         self._trainer = trainer = engine.trainer
         self.objective = TrainerObjective(engine, state)
         self.engine = engine
         self._is_compiled = is_compiled(trainer.model_wrapped)
         self._training_step = train_pass
-        self._get_batch_samples = stock_methods["get_batch_samples"]
-        self._has_stock_reading = is_stock(self._get_batch_samples)
+        self._read_batches = read_batches
+        self._has_stock_reading = is_stock(stock_methods["get_batch_samples"])
         # Counts that stay on the host can be added up without a wait for the device.
         is_on_host = self._has_stock_reading and counts_items_as_stock(trainer)
         self._counting_device = torch.device("cpu") if is_on_host else trainer.args.device
@@ -85,7 +89,7 @@ class TrainingPasses:
             inputs = list(map(self._on_device, inputs))
         check = refusing_buffered_samples(self._trainer, inputs) if self._watches_next_read else list
         device = self._counting_device
-        batches, num_items = self._timer.theirs(self._get_batch_samples, iter(inputs), len(inputs), device)
+        batches, num_items = self._read_batches(iter(inputs), len(inputs), device)
         self._watches_next_read = False
         if len(check(batches)) != len(inputs):
             raise unsupported("a `get_batch_samples` that adds or drops batches", "Return one for each that it reads")

@@ -11,7 +11,8 @@ from ..sizing.state import RunState
 
 def budget_of(state: RunState, options: Options, args: TrainingArguments) -> Budget:
     max_steps = args.max_steps if args.max_steps > 0 else None
-    first, length, counts_first_batches = state.first_batch_size, state.epoch_length, bool(options.steps_as_samples)
+    first, length = state.first_batch_size, state.epoch_length
+    counts_first_batches = bool(options.steps_as_samples or state.min_batch_size)
     epochs = float(args.num_train_epochs) if max_steps is None and options.max_samples is None else None
     budget = Budget(
         first, length, epochs, options.max_samples, max_steps, counts_first_batches, options.pinning.is_pinned

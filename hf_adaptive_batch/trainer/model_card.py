@@ -42,12 +42,17 @@ class ModelCardSection:
         keywords = ", ".join(f"{name}={value!r}" for name, value in shown.items() if name not in hidden)
         source = "repeating the sizes of an earlier run with" if hidden else "with"
         stages = {0: (0, state.first_batch_size)} | {step: (seen, size) for step, seen, size in state.resizes}
+        elsewhere = "those that the run started with"
+        if state.min_batch_size:
+            elsewhere = (
+                f"the reference that the sizes and factors below refer to. The run started at {state.min_batch_size}"
+            )
         lines = [
             _HEADING,
             "",
             f"The batch size was adapted during training by hf-adaptive-batch, {source} "
             f"`AdaptiveBatchCallback({keywords})`. Any batch size and learning rate given elsewhere on this card are "
-            f"those that the run started with. It took {state.cursor.step:,} optimizer steps on "
+            f"{elsewhere}. It took {state.cursor.step:,} optimizer steps on "
             f"{state.samples_seen:,} samples.",
             "",
             "| From step | Samples seen before | Total batch size | Factor on the learning rate |",
@@ -67,7 +72,7 @@ class ModelCardSection:
         if self._scaling.allows_for_lag:
             notes += (
                 " After each growth it was higher for a while, to allow for the lag of Adam's second moment, and "
-                f"reached {self._state.largest_gain:.3g} at most."
+                f"was never above {self._state.largest_gain:.3g}."
             )
         if self._scaling.carries_adam:
             notes += " Adam's betas and weight decay were changed to keep their effect per sample."

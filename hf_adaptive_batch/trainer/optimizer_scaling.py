@@ -54,6 +54,8 @@ class OptimizerScaling:
         self._trainer = trainer
         self._strategy = strategy
         self._state = strategy.state
+        self._optimizer = trainer.optimizer
+        self._scaling = strategy.scaling
         self._overrides: list[tuple[Group, str, Any, Any]] = []  # a group, a key, the user's value and ours
         self._next_products: list[list[float]] = []
         self._next_noise: list[float] = []
@@ -62,13 +64,16 @@ class OptimizerScaling:
 
     def apply(self, step_size: int) -> None:
         optimizer, state = self._trainer.optimizer, self._state  # a callback may have built a new optimizer
-        scaling = self._strategy.scaling_for(kind_of(optimizer))
+        if optimizer is not self._optimizer:
+            self._optimizer, self._scaling = optimizer, self._strategy.scaling_for(kind_of(optimizer))
+        scaling = self._scaling
         self.rates, self._next_products, self._next_noise, self._excess_decay = [], [], [], []
         for index, group in enumerate(optimizer.param_groups):
             # An update that takes its rate as a tensor is compiled, and would compile again for any other new value.
             is_compiled, growth = isinstance(group["lr"], Tensor), state.growth
             if not is_compiled and not self._strategy.budget.steps_cross_epochs:  # an epoch's last steps are short
-                growth = min(growth, max(growth * step_size / state.batch_size, 1))
+                least = state.growth_at(state.min_batch_size) if state.min_batch_size else 1
+                growth = min(growth, max(growth * step_size / state.batch_size, least))
             if scaling.carries_adam and "betas" in group:
                 gain, values = self._carry_adam(index, group, scaling, growth, is_compiled)
             else:

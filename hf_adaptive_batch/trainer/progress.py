@@ -1,19 +1,26 @@
 """Keeping `TrainerState`, the progress bar and the Trainer's events true to a run whose steps change in size."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 from transformers import Trainer, TrainerControl
 
-from ..sizing.budget import Budget, Cursor, ceil_div
+from ..sizing.budget import Budget, Cursor, ceil_div, round_up
 from ..sizing.cadence import Cadence
 from ..sizing.options import Pinning
 from ..sizing.state import RunState
 from ..utils.collectives import Processes
 from ..utils.patching import patched
+
+
+class _Total(int):
+    """`max_steps`, in a form that can be told from a number that only happens to equal it."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return int, (int(self),)
 
 
 class Progress:
@@ -27,6 +34,7 @@ class Progress:
         self._start = state.cursor  # of the latest step
         self._start_position = 0.0
         self._save_waits = False
+        self._reported = state.cursor.stock_step  # the latest step that a search has been told of
 
     @property
     def steps_left(self) -> int:
@@ -52,13 +60,16 @@ class Progress:
     @contextmanager
     def noting_totals(self, callback: Any) -> Iterator[None]:
         """For `on_train_begin`, in which a progress log notes `max_steps`, or gives it to a bar as its total."""
-        before = dict(vars(callback))
-        yield
-        for name, value in vars(callback).items():
-            if before.get(name) is value and name != "max_steps":
-                continue
+        state = self._trainer.state
+        state.max_steps = total = _Total(state.max_steps)
+        try:
+            yield
+        finally:
+            state.max_steps = int(state.max_steps)
+        for name, value in list(vars(callback).items()):
             holder, key = (value, "total") if "total" in getattr(value, "__dict__", ()) else (callback, name)
-            if type(total := getattr(holder, key)) is int and total == self._trainer.state.max_steps:
+            if vars(holder)[key] is total:
+                setattr(holder, key, int(total))
                 self._noted_totals.append((holder, key))
 
     def _epoch(self) -> float:
@@ -106,6 +117,8 @@ class Progress:
         if not self._keeps_stock_events:
             return cadence.is_due(cursor.step, self._start_position, self._budget.position(cursor, resized=True))
         marks = self._start.stock_step, cursor.stock_step
+        if self._trainer.state.is_hyper_param_search:  # whose trials are compared report by report
+            return cadence.passes_a_mark(*marks)
         return cadence.is_due(cursor.step, *marks) or cadence.passes_a_mark(*marks)
 
     @property
@@ -124,6 +137,25 @@ class Progress:
 
     def _request_final_evaluation(self, control: TrainerControl) -> None:
         control.should_evaluate |= self._trainer.args.eval_strategy == "steps" and not self._delays_evaluation
+
+    def _steps_to_report(self, step: int) -> list[int]:
+        """A search compares its trials at equal steps. These are the stock run's that an evaluation stands for."""
+        cursor, args = self._state.cursor, self._trainer.args
+        if not self._state.resized or self._budget.is_in_steps or not cursor.step:
+            return [step]
+        interval = self._cadences()["eval_steps"].interval if args.eval_strategy == "steps" else None
+        if args.eval_strategy == "epoch" and self._state.epoch_length is not None:
+            interval = ceil_div(self._state.epoch_length, self._state.first_batch_size)
+        now = cursor.stock_step
+        steps = list(range(round_up(self._reported + 1, interval), now + 1, interval)) if interval else [now]
+        steps = [own for own in steps if own >= (args.eval_delay or 0) or args.eval_strategy != "steps"]
+        return steps + ([now] if not self.steps_left and now not in steps else [])
+
+    def report(self, report: Callable[..., None], trial: Any, step: int, *more: Any) -> None:
+        """In place of the Trainer's `_report_to_hp_search`."""
+        for own in self._steps_to_report(step) if trial is not None else [step]:
+            self._reported = own
+            report(trial, own, *more)
 
     def end_early(self, control: TrainerControl) -> None:
         """The data ran out before the budget did."""

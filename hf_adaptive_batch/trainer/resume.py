@@ -10,16 +10,23 @@ from transformers.trainer import TRAINER_STATE_NAME
 
 from ..data.order import different_order_error
 from ..sizing.budget import Cursor, ceil_div
+from ..sizing.options import Options
+from ..sizing.start import start_at, starting_size
 from ..sizing.state import RunState, saved_callback
+from ..sizing.timeline import TIMES_ATTRIBUTE, Timeline
 from .loader import TrainingData
 
 
-def initial_state(data: TrainingData, args: TrainingArguments, checkpoint: str | None) -> RunState:
+def initial_state(
+    data: TrainingData, args: TrainingArguments, options: Options, checkpoint: str | None
+) -> tuple[RunState, Timeline]:
     device_batch, accumulation = data.batching.device_batch_size, args.gradient_accumulation_steps
     first = device_batch * accumulation * args.world_size
     fresh = RunState(first, device_batch, accumulation, data.length, data.epoch_length, batch_size=first)
     if checkpoint is None:
-        return fresh
+        if (size := starting_size(options, first, device_batch * args.world_size)) is not None:
+            start_at(fresh, size)
+        return fresh, Timeline()
     path = Path(checkpoint) / TRAINER_STATE_NAME
     trainer_state = json.loads(path.read_text(encoding="utf-8"))
     try:
@@ -30,12 +37,14 @@ def initial_state(data: TrainingData, args: TrainingArguments, checkpoint: str |
             "this one's weights and start a new run."
         ) from error
     state.lacks_memory_to_grow = False  # the device or the device batch may be another one now
+    callback = saved_callback(trainer_state)
+    timeline = Timeline(callback and callback.attributes.get(TIMES_ATTRIBUTE))
     if args.ignore_data_skip:
         cursor = replace(state.cursor, offset=0)
-        return replace(state, cursor=cursor, order=None, dataset_length=data.length, epoch_length=data.epoch_length)
+        state = replace(state, cursor=cursor, order=None, dataset_length=data.length, epoch_length=data.epoch_length)
     if state.dataset_length != fresh.dataset_length:
         raise different_order_error(f"the data set had {state.dataset_length} samples and has {fresh.dataset_length}")
-    return state
+    return state, timeline
 
 
 def _read(trainer_state: dict[str, Any]) -> RunState | None:

@@ -2,6 +2,7 @@
 
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,10 +18,10 @@ from ..step.attempt import main_input_name
 from ..step.passes import TrainingPasses
 from ..step.runner import Step
 from ..utils.engines import engine_of
-from ..utils.internals.transformers import around_saving, warn_of_untested_version, with_loop_values
+from ..utils.internals.transformers import around_reporting, around_saving, warn_of_untested_version, with_loop_values
 from ..utils.messages import Messages
 from ..utils.patching import patched
-from .events import listening
+from .events import Context, Events
 from .loader import LoopLoader, read_training_data
 from .loop_shape import budget_of, loop_counts
 from .model_card import add_section
@@ -31,6 +32,8 @@ from .resume import initial_state
 from .spike_guard import SpikeGuard
 from .step_losses import StepLosses
 from .stock_clock import StockClock
+
+Extras = tuple[tuple[Any, ...], dict[str, Any]]
 
 
 def is_evaluation(logs: dict[str, Any]) -> bool:
@@ -56,7 +59,8 @@ class Run:
         self._cleanup = cleanup
         self._messages = Messages(trainer.is_world_process_zero(), args.log_level == "passive")
         self._data = read_training_data(trainer)
-        self.state = state = initial_state(self._data, args, checkpoint)
+        self.state, self.timeline = initial_state(self._data, args, options, checkpoint)
+        state = self.state
         state.options = options.to_json()
         self._start = state.samples_seen, state.cursor.step
         self._budget = budget = budget_of(state, options, args)
@@ -65,7 +69,11 @@ class Run:
         self.timer = StepTimer()
         self._placeholder = {main_input_name(trainer): torch.empty(0, dtype=torch.long)}  # with no token to count
         self._has_opened_feed = False
-        has_stock_epochs = checkpoint is None and options.schedule is None and self._data.sampler is not None
+        # Whatever a later loop passes to these two methods besides today's arguments is passed on.
+        self._more_for_reading: Extras = (), {}
+        self._more_for_training: Extras = (), {}
+        may_be_smaller = checkpoint is not None or options.schedule is not None or state.resized
+        has_stock_epochs = not may_be_smaller and self._data.sampler is not None
         self._loop_counts = loop_counts(state, budget, args.gradient_accumulation_steps, has_stock_epochs)
         self.loop_loader = LoopLoader(self._data.loader.dataset, self._loop_counts["batches_per_epoch"])
 
@@ -90,11 +98,13 @@ class Run:
             "on_epoch_end": self._end_epoch,
         }
         self._stock = {name: getattr(trainer, name) for name in overrides}
-        cleanup.enter_context(
-            patched(trainer, **overrides, evaluate=self.clock.in_trainer(watches=False)(trainer.evaluate))
-        )
+        cleanup.enter_context(patched(trainer, **overrides, evaluate=self.clock.showing_in_trainer()(trainer.evaluate)))
         cleanup.enter_context(around_saving(trainer, self.clock.showing(None)))
-        cleanup.enter_context(listening(trainer, before_callbacks, self._around_callback, after_callbacks))
+        cleanup.enter_context(around_reporting(trainer, self._progress.report))
+        self._events = events = Events(trainer)
+        cleanup.enter_context(
+            events.listening(before_callbacks, self._around_callback, after_callbacks, self._keep_accumulation)
+        )
         # The feed finds its own place in the data. With this, the loop skips nothing and restores the RNG at once.
         self._until_begin = cleanup.enter_context(ExitStack())
         self._until_begin.enter_context(patched(args, ignore_data_skip=True))
@@ -105,9 +115,12 @@ class Run:
         stock = self._stock["set_initial_training_values"](args, self._data.prepared, *more, **named)
         return with_loop_values(stock, **self._loop_counts, steps=self._budget.stock_steps)
 
-    def _get_batch_samples(self, iterator: Any, slots: int, device: torch.device) -> tuple[list[Any], None]:
+    def _get_batch_samples(
+        self, epoch_iterator: Any, num_batches: int, device: torch.device, *more: Any, **named: Any
+    ) -> tuple[list[Any], None]:
+        self._more_for_reading = more, named
         self.timer.start()
-        return self.timer.ours(self._load_step, slots)
+        return self.timer.ours(self._load_step, num_batches)
 
     def _load_step(self, slots: int) -> tuple[list[Any], None]:
         if not self._has_opened_feed:
@@ -115,36 +128,45 @@ class Run:
             self._has_opened_feed = True
         if self.clock.trainer_reads_step:
             self._parts.evidence.refute("your Trainer reads `global_step` for each")
-        with self._counting_alone(), self.clock.in_trainer():
-            step = self._parts.runner.load(slots)
+        with self._counting_alone():
+            step = self.clock.in_trainer(self._parts.runner.load, slots)
         if step is None:
             self._progress.end_early(self._trainer.control)
             return [], None
         self._step = step
-        self.clock.is_within_stock_step = self._cursor_after_step().stock_step == self.state.cursor.stock_step
+        is_small = step.attempt.plan.size < self.state.first_batch_size and self.state.resized
+        self.clock.is_within_stock_step = (
+            is_small and self._cursor_after_step().stock_step == self.state.cursor.stock_step
+        )
         return [self._placeholder] * slots, None
 
     def _training_step(self, model: Any, inputs: Any, *more: Any, **named: Any) -> Tensor:
         if inputs is not self._placeholder:
             return self._stock["training_step"](model, inputs, *more, **named)
+        named.pop("num_items_in_batch", None)
+        self._more_for_training = more[1:], named
         return self.timer.ours(self._run_slot)
 
     def _run_slot(self) -> Tensor:
-        parts = self._parts
-        if self.state.resized and parts.engine.steps_in_backward and self._step.slots_left == 1:
+        parts, is_resized = self._parts, self.state.resized
+        if is_resized and parts.engine.steps_in_backward and self._step.slots_left == 1:
             parts.optimizer.apply(self._step.attempt.plan.size)
-        with self._counting_alone(), self.clock.in_trainer():
-            loss = parts.runner.run_slot(self._step)
+        with self._counting_alone(), parts.scheduler.held() if is_resized else nullcontext():
+            loss = self.clock.in_trainer(parts.runner.run_slot, self._step)
         parts.optimizer.release()
         if self._losses:
             self._losses.add(loss, ends_step=not self._step.slots_left)
         return loss
 
+    def _read_batches(self, *args: Any) -> Any:
+        more, named = self._more_for_reading
+        return self.timer.theirs(partial(self._stock["get_batch_samples"], *args, *more, **named))
+
     def _train_pass(self, number: int, *args: Any) -> Tensor:
-        batching = self._data.batching
-        earlier = number if self.state.resized else 0
-        with self.clock.in_trainer(earlier * batching.device_batch_size * batching.processes):
-            return self.timer.theirs(self._stock["training_step"], *args)
+        batching, (more, named) = self._data.batching, self._more_for_training
+        samples = number * batching.device_batch_size * batching.processes if self.state.resized else 0
+        train = partial(self._stock["training_step"], *args, *more, **named)
+        return self.clock.in_trainer(self.timer.theirs, train, samples=samples)
 
     def _counting_alone(self) -> AbstractContextManager[None]:
         """Each micro-batch takes its own mean, and the weights bring in the other processes."""
@@ -175,12 +197,24 @@ class Run:
 
     # The loop's events, in their order.
 
-    def _around_callback(self, callback: Any, event: str) -> AbstractContextManager[Any] | None:
+    def _around_callback(self, callback: Any, event: str) -> Context | None:
         if event == "on_step_end" and self.state.resized and isinstance(callback, DefaultFlowCallback):
-            return self._progress.default_flow()
+            return self._progress.default_flow
         if event == "on_train_begin" and callback is not self._callback and not self.clock.follows(callback):
-            return self._progress.noting_totals(callback)
+            return partial(self._progress.noting_totals, callback)
         return self.clock.around_callback(callback, event)
+
+    def _keep_accumulation(self) -> None:
+        """The loop would end steps where the run does not."""
+        args, steps = self._trainer.args, self._data.batching.accumulation_steps
+        if args.gradient_accumulation_steps != steps:
+            self._messages.warn(
+                f"a callback has set `gradient_accumulation_steps` to {args.gradient_accumulation_steps} during the "
+                f"run. That cannot be followed, so it stays at {steps}. To fix the batch sizes yourself, pass them as "
+                "`schedule={samples seen: batch size, ...}`.",
+                topic="accumulation",
+            )
+            args.gradient_accumulation_steps = steps
 
     def _begin(self, control: TrainerControl) -> None:
         trainer = self._trainer
@@ -194,7 +228,9 @@ class Run:
         if args.logging_strategy == "steps" and budget.stock_steps:
             logs = Cadence.from_steps_argument(args.logging_steps, budget, args.logging_first_step)
         strategy = strategy_class(options)(options, budget, self.state, logs, kind_of(trainer.optimizer))
-        passes = TrainingPasses(engine_of(trainer), self._stock, self._train_pass, self.state, self.timer)
+        passes = TrainingPasses(
+            engine_of(trainer), self._stock, self._read_batches, self._train_pass, self.state, self.timer
+        )
         self._parts = parts = Parts(strategy, self._data, passes, self.timer, self._messages)
         is_unclipped_sgd = strategy.optimizer.family == "sgd" and not (args.max_grad_norm or 0) > 0
         is_rate_raised = options.original.has_default_cap and strategy.scaling.power > 0
@@ -210,6 +246,7 @@ class Run:
         if self.state.resized:
             add_section(trainer, self.state, strategy.scaling)
         self._progress.publish()
+        self.timeline.start(self.state.cursor.step)
         self._export_state()
 
     def _begin_epoch(self, control: TrainerControl) -> None:
@@ -233,7 +270,9 @@ class Run:
         if self.state.resized:
             end, scheduler = self._cursor_after_step(), self._parts.scheduler
             position = self._budget.position(end, resized=True)
-            self.clock.replay(control, end.stock_step, lambda step: scheduler.move_to(min(step, position)))
+            self.clock.replay(
+                self._events, control, end.stock_step, lambda step: scheduler.move_to(min(step, position))
+            )
             scheduler.stand_in(self._parts.optimizer.rates)
 
     def _cursor_after_step(self) -> Cursor:
@@ -251,6 +290,7 @@ class Run:
         if attempt.own_work.passes:
             self.timer.count(attempt.work, attempt.own_work)
         self.timer.ours(self._move_on, control)
+        self.timeline.note(state.cursor.step)
         self.timer.stop(plan.size / state.first_batch_size, is_stock_step)
 
     def _move_on(self, control: TrainerControl) -> None:

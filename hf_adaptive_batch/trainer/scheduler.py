@@ -1,6 +1,6 @@
 """Carrying the learning rate's scheduler along with the samples."""
 
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from types import SimpleNamespace
 from typing import Any
 
@@ -38,8 +38,12 @@ class SchedulerDriver:
     def release(self) -> None:
         self._stand_in.close()
 
+    def held(self) -> AbstractContextManager[None]:
+        """Around a resized step's passes. DeepSpeed would move the scheduler by a whole step, however small it is."""
+        return patched(self._scheduler, step=lambda *_, **__: None) if self._engine_steps_scheduler else nullcontext()
+
     def count_step(self, was_resized: bool) -> None:
-        if not was_resized or self._engine_steps_scheduler:
+        if not was_resized:
             self._state.scheduler_steps += 1
 
     def move_to(self, position: float) -> None:

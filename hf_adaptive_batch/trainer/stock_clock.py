@@ -3,9 +3,10 @@
 warning.
 """
 
-from collections.abc import Callable, Collection, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import lru_cache, partial
+from typing import Any, TypeVar
 
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState
 from transformers.trainer_callback import ExportableState
@@ -17,9 +18,12 @@ from ..utils.collectives import Processes
 from ..utils.messages import Messages
 from ..utils.patching import patched
 from .attach import caller_of_caller
-from .events import call_each
+from .events import Context, Events, left_out
+
+T = TypeVar("T")
 
 _STEP_EVENTS = ("on_step_begin", "on_substep_end", "on_pre_optimizer_step", "on_optimizer_step", "on_step_end")
+_UPDATE_EVENTS = ("on_pre_optimizer_step", "on_optimizer_step")
 # In any other event, a callback reads the step to label a log or to find a checkpoint.
 _ACTING_EVENTS = (*_STEP_EVENTS, "on_epoch_begin", "on_epoch_end")
 # These add step-driven callbacks to their Trainers by themselves.
@@ -27,8 +31,14 @@ _LIBRARIES = ("trl", "sentence_transformers")
 _OWN_PACKAGES = ("transformers", "hf_adaptive_batch")  # the Trainer's flow, bars, loggers and early stopping
 
 
-def _comes_from(value: Any, packages: Collection[str]) -> bool:
-    bases = (base for base in type(value).__mro__ if base not in (TrainerCallback, ExportableState))
+def _comes_from(value: Any, packages: tuple[str, ...]) -> bool:
+    kind: type = type(value)
+    return _is_derived_from(kind, packages)
+
+
+@lru_cache(maxsize=1024)
+def _is_derived_from(kind: type, packages: tuple[str, ...]) -> bool:
+    bases = (base for base in kind.__mro__ if base not in (TrainerCallback, ExportableState))
     return any(base.__module__.partition(".")[0] in packages for base in bases)
 
 
@@ -55,6 +65,7 @@ class StockClock:
         self._real: dict[str, Any] | None = None  # while other values stand in for them
         self._replayed: int | None = None
         self._counters: dict[str, None] = {}  # the names of the user's code that counts steps
+        self._counts_updates: dict[str, None] = {}  # of those that follow the stock run, but act at each update
         self._reader: str | None = None
         watched = {"global_step": property(self._read, self._write), "__reduce_ex__": _as_plain_state}
         self._watched_state = type("TrainerState", (TrainerState,), watched)
@@ -105,31 +116,52 @@ class StockClock:
         is_library = self._is_for_libraries and _comes_from(callback, _LIBRARIES)
         return self._is_for_all or (is_library and any(_handler(callback, event) for event in _STEP_EVENTS))
 
-    def around_callback(self, callback: Any, event: str) -> AbstractContextManager[Any] | None:
+    def around_callback(self, callback: Any, event: str) -> Context | None:
         if self.follows(callback):
-            if event in ("on_step_begin", "on_step_end") and self._state.resized and self.is_within_stock_step:
+            if not self._state.resized:
                 return None
-            return self.showing(None if event == "on_save" else self.stock_step)  # a checkpoint has the real step
+            if event in _STEP_EVENTS and self.is_within_stock_step:
+                if event not in _UPDATE_EVENTS:
+                    return left_out
+                if _handler(callback, event):  # it may change the gradient or the weights, so no update can go without
+                    self._counts_updates[type(callback).__name__] = None
+            return partial(self.showing, None if event == "on_save" else self.stock_step)  # a checkpoint's is real
+        if (
+            event == "on_log"
+            and self._trainer.state.is_hyper_param_search
+            and type(callback).__name__ == "WandbCallback"
+        ):
+            return partial(self.showing, self.stock_step)  # a sweep compares its runs by their logs
         if _comes_from(callback, _OWN_PACKAGES) or event not in _ACTING_EVENTS:
-            return self.showing(None)
-        shows_progress = any(_comes_from(value, ("tqdm", "rich")) for value in vars(callback).values())
-        if (handler := _handler(callback, event)) is None or shows_progress:
-            return nullcontext()
+            return None if self._real is None else partial(self.showing, None)
+        if (handler := _handler(callback, event)) is None:
+            return None
+        if any(_comes_from(value, ("tqdm", "rich")) for value in vars(callback).values()):
+            return None
         only_stops = "should_training_stop" in getattr(getattr(handler, "__code__", None), "co_names", ())
         # The libraries' schedules all read the step, which is noticed. Their other callbacks only tidy up.
         if event in _STEP_EVENTS and not only_stops and not _comes_from(callback, _LIBRARIES):
             self._counters[type(callback).__name__] = None
-        return self._watching(type(callback).__name__)
+        is_known = type(callback).__name__ in self._counters
+        return None if is_known else partial(self._watching, type(callback).__name__)
+
+    def in_trainer(self, function: Callable[..., T], *args: Any, samples: int = 0) -> T:
+        """Call one of the Trainer's own methods, or what calls them, after so many samples of the current step."""
+        if not self._is_for_all and type(self._trainer.state) is not TrainerState:  # it is being watched already
+            return function(*args)
+        with self.showing_in_trainer(samples) if self._is_for_all else nullcontext(), self._watching(None):
+            return function(*args)
 
     @contextmanager
-    def in_trainer(self, samples: int = 0, watches: bool = True) -> Iterator[None]:
-        """For the Trainer's own methods, after so many samples of the current step."""
+    def showing_in_trainer(self, samples: int = 0) -> Iterator[None]:
         cursor, first = self._state.cursor, self._state.first_batch_size
         stock_step = self.stock_step + (cursor.offset % first + samples) // first
-        with self.showing(stock_step if self._is_for_all else None), self._watching(None) if watches else nullcontext():
+        with self.showing(stock_step if self._is_for_all else None):
             yield
 
-    def replay(self, control: TrainerControl, ends_at: int, move_scheduler: Callable[[int], None]) -> None:
+    def replay(
+        self, events: Events, control: TrainerControl, ends_at: int, move_scheduler: Callable[[int], None]
+    ) -> None:
         """
         Fire the events of the stock steps that this step has passed over. The optimizer has stepped and the gradient
         is still there, so a callback can read it, and what one does to it counts only once.
@@ -138,27 +170,31 @@ class StockClock:
         if not any(map(self.follows, trainer.callback_handler.callbacks)):
             return
 
-        def around(callback: Any, event: str) -> AbstractContextManager[None] | None:
-            return self.showing(self._replayed) if self.follows(callback) else None
+        def around(callback: Any, event: str) -> Context:
+            return partial(self.showing, self._replayed) if self.follows(callback) else left_out
 
         gradients = {p: p.grad for p in trainer.model.parameters() if p.grad is not None}
         substeps = ["on_substep_end"] * (self._state.first_accumulation_steps - 1)
         for step in range(self._state.cursor.stock_step + 1, ends_at):
             move_scheduler(step)
             with patched(self, _replayed=step):
-                call_each(trainer, around, "on_step_end", trainer.args, trainer.state, control)
+                events.fire(around, "on_step_end", trainer.args, trainer.state, control)
                 for parameter, gradient in gradients.items():  # a callback may have cleared them
                     parameter.grad = gradient
                 for event in ("on_step_begin", *substeps, "on_pre_optimizer_step", "on_optimizer_step"):
-                    call_each(trainer, around, event, trainer.args, trainer.state, control)
+                    events.fire(around, event, trainer.args, trainer.state, control)
 
     @contextmanager
     def _watching(self, reader: str | None) -> Iterator[None]:
-        with ExitStack() as stack:
-            if type(self._trainer.state) is TrainerState:
-                stack.enter_context(patched(self, _reader=reader))
-                stack.enter_context(patched(self._trainer.state, __class__=self._watched_state))
+        state, outer_reader = self._trainer.state, self._reader
+        if type(state) is not TrainerState:
             yield
+            return
+        self._reader, state.__class__ = reader, self._watched_state
+        try:
+            yield
+        finally:
+            self._reader, state.__class__ = outer_reader, TrainerState
 
     def _read(self, state: TrainerState) -> int:
         module, function = caller_of_caller()
@@ -173,10 +209,17 @@ class StockClock:
 
     def warn_of_counters(self) -> None:
         cursor = self._state.cursor
+        for name in self._counts_updates:
+            self._messages.warn(
+                f"`{name}` acts around the optimizer's step, which below your usual batch comes more often than in the "
+                "stock run. If it runs a schedule or an average, move that to `on_step_end`."
+            )
         if self._is_for_all or self._budget.is_in_steps or cursor.step == cursor.stock_step:
             return
+        drift = "falls behind" if cursor.step < cursor.stock_step else "runs ahead of"
         for name in self._counters:
             self._messages.warn(
-                f"`{name}` acts at each step or reads `global_step`, which now falls behind the stock run's. If it "
-                'runs a schedule or an average, pass `steps_as_samples="all"`, and it counts as without the callback.'
+                f"`{name}` acts at each step or reads `global_step`, which now {drift} the stock run's. If it "
+                'runs a schedule or an average, pass `steps_as_samples="all"`, and it counts as without the callback.',
+                topic=f"counter {name}",
             )

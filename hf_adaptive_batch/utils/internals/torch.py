@@ -88,6 +88,11 @@ def may_use_cuda_graphs() -> bool:
     return "torch._inductor.cudagraph_trees" in sys.modules
 
 
+def show_worker(dataset: Any) -> None:
+    """In a loader's worker: make `get_worker_info()` give this data set. The worker still reads from its own."""
+    object.__setattr__(torch.utils.data.get_worker_info(), "dataset", dataset)
+
+
 def stop_workers(iterator: Any) -> None:
     """A traceback can keep a loader's iterator, and so its workers, alive for long."""
     if shutdown := getattr(iterator, "_shutdown_workers", None):

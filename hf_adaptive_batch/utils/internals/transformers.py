@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import transformers
@@ -17,10 +18,10 @@ from ..patching import patched
 _OLDEST, _NEWEST_TESTED, _FIRST_UNKNOWN = (4, 57), (5, 27), (6, 0)
 _NEWEST = ".".join(map(str, _NEWEST_TESTED))
 _METHODS = (
-    *("_inner_training_loop", "_prepare_inputs", "_save_checkpoint", "_get_train_sampler"),
+    *("_inner_training_loop", "_prepare_inputs", "_save_checkpoint", "_get_train_sampler", "_report_to_hp_search"),
     *("set_initial_training_values", "get_batch_samples", "training_step", "floating_point_ops"),
 )
-# What `set_initial_training_values` returns, by its parameters.
+# What `set_initial_training_values` returns, by the parameters that it requires.
 _LOOP_VALUES = {
     ("self", "args", "dataloader", "total_train_batch_size"): (
         *("epochs", "steps_per_epoch", "examples", "samples"),
@@ -66,6 +67,11 @@ def wrap_training_loop(trainer: Trainer, around: Callable[..., Any]) -> None:
 
 def around_saving(trainer: Trainer, decorator: Callable[[Any], Any]) -> AbstractContextManager[None]:
     return patched(trainer, _save_checkpoint=decorator(trainer._save_checkpoint))
+
+
+def around_reporting(trainer: Trainer, around: Callable[..., None]) -> AbstractContextManager[None]:
+    """Have each report to a hyperparameter search call `around(report, trial, step, metrics)`."""
+    return patched(trainer, _report_to_hp_search=partial(around, trainer._report_to_hp_search))
 
 
 def around_checkpointing(module: nn.Module, decorator: Callable[[Any], Any]) -> AbstractContextManager[None]:
@@ -119,7 +125,9 @@ def _version() -> tuple[int, ...]:
 
 
 def _loop_value_names() -> tuple[str, ...] | None:
-    return _LOOP_VALUES.get(tuple(inspect.signature(Trainer.set_initial_training_values).parameters))
+    parameters = inspect.signature(Trainer.set_initial_training_values).parameters.values()
+    is_required = [own.default is own.empty and own.kind is own.POSITIONAL_OR_KEYWORD for own in parameters]
+    return _LOOP_VALUES.get(tuple(own.name for own in compress(parameters, is_required)))
 
 
 def _unknown_loop() -> ValueError:
