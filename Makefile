@@ -40,8 +40,9 @@ test-compat-%: .venv-compat-%/.installed
 test-frameworks: .venv-framework-llamafactory/.installed .venv-framework-swift/.installed
 	$(BIN)/pytest -q tests/frameworks/real_frameworks.py
 
-test-gpu: $(VENV)/.installed-test
-	@$(BIN)/python benchmarks/gpu_report.py
+# This one installs nothing, so that it runs in the environment that you train in.
+test-gpu:
+	@$(or $(wildcard $(BIN)/python),$(PYTHON)) benchmarks/gpu_report.py
 
 quality: $(VENV)/.installed-quality
 	$(BIN)/ruff check .

@@ -286,11 +286,12 @@ def _tag(line: bytes, at: int) -> int:
 def tagger(data: Path) -> Job:
     """A one-layer BERT puts the spaces and capitals back into lines of Shakespeare."""
     lines = [line[:48] for line in _text(data).splitlines() if len(line) > 10]
-    shape = {"hidden_size": 32, "intermediate_size": 64, "num_hidden_layers": 1, "num_attention_heads": 2}
-    config = BertConfig(vocab_size=128, max_position_embeddings=48, num_labels=3, initializer_range=0.2, **shape)
+    shape = {"hidden_size": 64, "intermediate_size": 128, "num_hidden_layers": 1, "num_attention_heads": 4}
+    shape |= {"hidden_dropout_prob": 0.0, "attention_probs_dropout_prob": 0.0, "initializer_range": 0.05}
+    config = BertConfig(vocab_size=128, max_position_embeddings=48, num_labels=3, **shape)
     train = [line for index, line in enumerate(lines) if index % 10]
-    job = Job(lambda: BertForTokenClassification(config), train[:16_000], lines[::10], _tagged_lines, 8, 8e-3, 0.03)
-    return replace(job, arguments={"num_train_epochs": 1})
+    job = Job(lambda: BertForTokenClassification(config), train[:16_000], lines[::10], _tagged_lines, 8, 4e-3, 0.03)
+    return replace(job, arguments={"num_train_epochs": 2})
 
 
 def decoder_wsd(data: Path) -> Job:

@@ -124,11 +124,9 @@ def forecast(data: Path, job: str) -> str:
         job,
         "--stock_only",
     ]
-    return first_number(r"about (\S+) of the time", subprocess.run(command, capture_output=True, text=True).stdout)
-
-
-def first_number(pattern: str, text: str) -> str:
-    return found[1] if (found := re.search(pattern, text)) else "none"
+    said = subprocess.run(command, capture_output=True, text=True).stdout
+    found = re.search(r"about (\S+) of the time. Expect (\S+ to \S+),", said)
+    return f"{found[1]} ({found[2]})" if found else "none"
 
 
 def share_in_closing_message(text: str) -> str:
@@ -161,7 +159,7 @@ def row(data: Path, name: str, logging_steps: int, picture: Path | None, results
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=TABLE_JOBS)
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=[*TABLE_JOBS, "mlp", "tagger"])
     parser.add_argument("--logging_steps", type=int, default=500)
     parser.add_argument("--picture", type=Path)
     parser.add_argument("--results", type=Path)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import cnn_last_batch
 import cnn_seeds
@@ -115,14 +116,17 @@ def test_the_gpu_report_says_when_there_is_no_gpu(capsys, monkeypatch):
     assert "No GPU found" in capsys.readouterr().out
 
 
-def test_the_gpu_report_runs_on_a_cpu(capsys, monkeypatch):
-    assert all(
-        (gpu_report.ROOT / word).exists() for words in gpu_report.CHECKS.values() for word in words if "/" in word
-    )
-    first, *_ = gpu_report.CHECKS.items()
-    monkeypatch.setattr(gpu_report, "CHECKS", dict([first, ("Broken", ["-c", "raise SystemExit('the cause')"])]))
-    assert gpu_report.main(["--cpu"]) == 1
-    assert re.search(r"engines: passed.*\d+ skipped.*Broken: FAILED.*the cause", capsys.readouterr().out, re.DOTALL)
+def test_every_part_of_the_gpu_report_runs_at_a_tiny_size_on_a_cpu(capsys):
+    with mock.patch.dict("os.environ"):
+        status = gpu_report.main(["--cpu"])
+        gpu_report.start_afresh()
+    outcomes = re.findall(r"\| (passed|measured|skipped|FAILED) \|", table := capsys.readouterr().out)
+    assert (status, outcomes) == (0, ["passed"] * 4 + ["measured"] * 3), table
+
+
+def test_the_gpu_report_goes_on_after_a_part_that_fails_or_lacks_its_package():
+    assert gpu_report.row("a", "no_such_package", None).outcome == "skipped"
+    assert gpu_report.row("b", None, lambda: 1 / 0)[1:] == ("FAILED", "ZeroDivisionError: division by zero")
 
 
 def test_merged_passes(capsys):

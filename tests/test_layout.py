@@ -4,13 +4,27 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "hf_adaptive_batch"
-LAYERS = ["trainer", "step", "checks", "estimators", "data", "cutting", "sizing", "utils"]
+# None stands for the other files outside of the folders, such as `callback.py`.
+LAYERS = [
+    "__main__",
+    "cli",
+    "launch",
+    None,
+    "trainer",
+    "step",
+    "checks",
+    "estimators",
+    "data",
+    "cutting",
+    "sizing",
+    "utils",
+]
 
 
 def test_imports_run_downward_only_and_in_no_cycle():
     def depth(module):
         folder = (*module.split("."), "")[1]
-        return LAYERS.index(folder) if folder in LAYERS else -1
+        return LAYERS.index(folder) if folder in LAYERS else LAYERS.index(None)
 
     imports = {}
     for file in PACKAGE.rglob("*.py"):

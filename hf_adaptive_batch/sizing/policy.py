@@ -61,8 +61,11 @@ class BatchPolicy:
         cap = self.strategy.cap_after_test(state.history)
         wanted = round_up(required, multiples.of_size) if required > state.batch_size else required
         size = next_batch_size(state.batch_size, wanted, self.strategy.room_under(cap, multiples) or state.batch_size)
+        reason = self.report.reason_for_growth(cap.bound if size < required else None)
+        if size < (least := self.strategy.least_size) and state.min_batch_size:
+            size, reason = least, "so that the run takes under four times your usual steps"
         state.history[-1]["next_batch_size"] = size
-        self._resize(size, self.report.reason_for_growth(cap.bound if size < required else None))
+        self._resize(size, reason)
 
     def after_reading(self, reading: Reading) -> None:
         self._follow_loss(reading.loss, reading.rate)
@@ -76,11 +79,13 @@ class BatchPolicy:
         if norm_ratio < SPIKE or step - 1 in state.spike_steps or any(step - at < STEPS_OF_BLAME for at in jumps):
             return
         state.spike_steps.append(step)
-        if state.batch_size <= state.starting_size:
+        if state.batch_size <= self.strategy.least_size:
             if state.spiking_rate is None and len(state.spike_steps) >= SPIKES_THAT_HOLD:
                 state.spiking_rate = rate
         elif self._options.has_default_cap and len(state.spike_steps) >= SPIKES_IN_A_SETBACK:
-            retreat = self._retreat(state.starting_size, Cause.GRADIENT_SPIKES, state.samples_seen, was_unstable=True)
+            retreat = self._retreat(
+                self.strategy.least_size, Cause.GRADIENT_SPIKES, state.samples_seen, was_unstable=True
+            )
             self.report.spikes(retreat)
 
     def _follow_loss(self, loss: float, rate: float) -> None:
@@ -88,7 +93,7 @@ class BatchPolicy:
         if self._options.pinning.is_pinned and state.loss_mean == "SUM":
             loss /= state.growth_at(state.last_step_size)
         jump = state.loss_watch.add(loss, rate)
-        if jump is None or state.batch_size <= state.starting_size:
+        if jump is None or state.batch_size <= self.strategy.least_size:
             return
         if self._options.has_default_cap:
             self._turn_back(jump)
@@ -98,12 +103,12 @@ class BatchPolicy:
     def _turn_back(self, jump: Jump) -> None:
         state = self._state
         was_unstable = jump.keeps_rising or self._follows_growth(state.cursor.step - len(jump.losses))
-        retreat = self._retreat(state.starting_size, Cause.LOSS_JUMP, state.samples_seen, was_unstable)
+        retreat = self._retreat(self.strategy.least_size, Cause.LOSS_JUMP, state.samples_seen, was_unstable)
         self.report.loss_jump(retreat, jump)
 
     def _come_down(self, fall: Fall, multiple: int) -> None:
         state, first_test = self._state, fall.tests[0]
-        size = max(fall.size - fall.size % multiple, state.starting_size)
+        size = max(fall.size - fall.size % multiple, self.strategy.least_size)
         # A noise scale that falls whenever the batch reaches some size falls because of that size.
         has_fallen_before = any(retreat.cause == Cause.NOISE_SCALE for retreat in state.retreats)
         was_unstable = has_fallen_before or self._follows_growth(first_test["step"])

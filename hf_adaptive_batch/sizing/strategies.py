@@ -29,6 +29,9 @@ FEWEST_STEPS_SO_FAR = 30
 # It at most doubles while the samples seen grow by this factor, and stays as it is after this part of the run.
 _SAMPLES_PER_DOUBLING = 1.25
 _LAST_GROWTH = 0.9
+# From `min_batch_size`, the least size rises with the samples seen, until it is the user's batch. The rise takes so
+# many times the stock run's steps, which leaves the whole run under four times as many.
+_STEPS_OF_THE_RISE = 2.6
 # The ramp is ⌈this × √(part of the budget spent)⌉ first batches, and leaves a run at least so many steps.
 _RAMP_GROWTH = 5.5
 _RAMP_FEWEST_STEPS = 200
@@ -155,6 +158,11 @@ class Strategy:
 
     def cap_after_test(self, tests: Tests) -> Limit:
         return self.cap_at(self.budget.position(self.state.cursor, resized=True))
+
+    @property
+    def least_size(self) -> int:
+        """What a test raises the batch to, whatever it finds, and what no retreat goes below."""
+        return self.state.starting_size
 
     def fallen_cap(self) -> Fall | None:
         """What the batch has to come down to, if the latest tests say so."""
@@ -348,8 +356,20 @@ class NoiseCap(FixedCap):
         return min(paced, state.samples_seen // FEWEST_STEPS_SO_FAR) if self._is_bounded_by_run else paced
 
     @property
+    def least_size(self) -> int:
+        state, budget = self.state, self.budget
+        if state.min_batch_size is None or not self.options.has_default_cap:
+            return state.starting_size
+        # A rise in proportion to the samples seen, by a factor of r, takes (1 + ln r) ÷ `slope` of the stock steps.
+        slope = (1 + math.log(state.first_batch_size / state.min_batch_size)) / _STEPS_OF_THE_RISE
+        spent = budget.position(state.cursor, resized=True) / max(budget.stock_steps, 1)
+        one_pass = state.first_batch_size // state.first_accumulation_steps
+        size = round_up(math.ceil(min(slope * spent, 1) * state.first_batch_size), one_pass)
+        return max(min(size, self.ceiling.size), state.min_batch_size)
+
+    @property
     def _can_come_down(self) -> bool:
-        return self.options.has_default_cap and self.state.batch_size > self.state.starting_size
+        return self.options.has_default_cap and self.state.batch_size > self.least_size
 
     @property
     def _latest_tests(self) -> Tests:

@@ -21,7 +21,7 @@ from ..utils.engines import engine_of
 from ..utils.internals.transformers import around_reporting, around_saving, warn_of_untested_version, with_loop_values
 from ..utils.messages import Messages
 from ..utils.patching import patched
-from .events import Context, Events
+from .events import Context, Events, Handlers
 from .loader import LoopLoader, read_training_data
 from .loop_shape import budget_of, loop_counts
 from .model_card import add_section
@@ -84,16 +84,16 @@ class Run:
             "floating_point_ops": self._floating_point_ops,
             "log": self._log,
         }
-        before_callbacks = {
+        before_callbacks: Handlers = {
             "on_train_begin": self._begin,
-            "on_optimizer_step": self._after_optimizer_step,
+            "on_optimizer_step": partial(self.timer.ours, self._after_optimizer_step),
             "on_step_end": self._end_step,
             "on_train_end": self._end,
         }
-        after_callbacks = {
+        after_callbacks: Handlers = {
             "on_epoch_begin": self._begin_epoch,
-            "on_pre_optimizer_step": self._before_optimizer_step,
-            "on_optimizer_step": self._catch_up,
+            "on_pre_optimizer_step": partial(self.timer.ours, self._before_optimizer_step),
+            "on_optimizer_step": partial(self.timer.ours, self._catch_up),
             "on_step_end": self._after_step_events,
             "on_epoch_end": self._end_epoch,
         }
@@ -314,7 +314,7 @@ class Run:
         self.clock.warn_of_counters()
 
     def _move_scheduler(self) -> None:
-        if self.state.resized:
+        if self.state.resized and self.state.cursor.step:
             self._parts.scheduler.move_to(self._budget.position(self.state.cursor, resized=True))
 
     def _end_epoch(self, control: TrainerControl) -> None:
