@@ -17,6 +17,8 @@ FRAMEWORK_llamafactory := llamafactory==0.9.5 transformers==5.6.0 "accelerate==1
 	"antlr4-python3-runtime==4.9.*" "kernels==0.12.*" omegaconf "torchdata==0.11.*" torchaudio av
 FRAMEWORK_swift := ms-swift==4.6.0 "transformers==5.19.*" "peft==0.20.*" "trl==0.29.*" "datasets==4.8.4" \
 	"modelscope==1.34.*" addict binpacking dacite json-repair
+FRAMEWORK_setfit := setfit evaluate
+FRAMEWORK_axolotl := axolotl numba llvmlite
 
 .PHONY: demo test test-long test-frameworks test-compat test-gpu quality style examples benchmarks
 .PRECIOUS: $(VENV)/.installed-% .venv-compat-%/.installed .venv-framework-%/.installed

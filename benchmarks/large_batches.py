@@ -40,7 +40,7 @@ MAIN_SETTINGS = {
     "decoder": Setting("decoder", 8, 16, 1, 4e-3),
     "fine_tune": Setting("fine_tune", 4, 16, 2, 1.6e-2),
     "cnn": Setting("cnn", 32, 16, 2, 8e-3),
-    "resnet": Setting("resnet", 32, 16, 1, 8e-3),
+    "resnet": Setting("resnet", 32, 16, 1, 4e-3),
 }
 SETTINGS = MAIN_SETTINGS | {
     "pretrained_gpt2": Setting("pretrained_gpt2", 4, 8, 1, 1.2e-2),

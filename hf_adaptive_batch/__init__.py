@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from .callback import AdaptiveBatchCallback
     from .optim import AdaGradNorm
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = ["AdaGradNorm", "AdaptiveBatchArguments", "AdaptiveBatchCallback", "AdaptiveTrainingArguments"]
 
 # Imported on first use, so that the command line starts without torch.

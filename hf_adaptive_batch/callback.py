@@ -182,8 +182,16 @@ class AdaptiveBatchCallback(TrainerCallback, ExportableState):
             keywords["schedule"] = str(keywords["schedule"])
         return {
             "args": {name: value for name, value in keywords.items() if not callable(value)},
-            "attributes": {STATE_ATTRIBUTE: self.run_state, TIMES_ATTRIBUTE: self._timeline.to_json()},
+            "attributes": {STATE_ATTRIBUTE: self.run_state, TIMES_ATTRIBUTE: self._seconds_at_steps},
         }
+
+    @property
+    def _seconds_at_steps(self) -> list[list[float]]:
+        return self._timeline.to_json()
+
+    @_seconds_at_steps.setter
+    def _seconds_at_steps(self, saved: Any) -> None:
+        self._timeline = Timeline(saved)
 
     @property
     def run_state(self) -> dict[str, Any] | None:

@@ -44,6 +44,18 @@ def default_verbosity():
     logging.getLogger("transformers").setLevel(logging.WARNING)
 
 
+@pytest.fixture(params=["pinned", "unpinned"])
+def both_ways(request, monkeypatch):
+    monkeypatch.setattr("harness.Way.is_pinned", request.param == "pinned")
+
+
+@pytest.fixture
+def pinned(request, monkeypatch):
+    """For a test under `both_ways` of what only a pinned run promises."""
+    if request.node.callspec.params["both_ways"] != "pinned":
+        pytest.skip("only for a pinned run")
+
+
 @contextmanager
 def _listening(level):
     lines = []

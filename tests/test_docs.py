@@ -45,11 +45,6 @@ def texts(count):
     return [" ".join(f"w{token}" for token in zoo.tokens(4 + index % 5).tolist()) for index in range(count)]
 
 
-def classification():
-    rows = [{"input_ids": zoo.tokens(4 + index % 5).tolist(), "labels": index % 2} for index in range(1200)]
-    return transformers.BertForSequenceClassification(transformers.BertConfig(**zoo.TEXT)), rows
-
-
 def embeddings():
     from sentence_transformers import SentenceTransformer
 
@@ -59,14 +54,13 @@ def embeddings():
 
 
 RECIPE_INPUTS = [
-    classification,
     lambda: (zoo.LLAMA.build(), datasets.Dataset.from_dict({"text": texts(1200)})),
     lambda: (zoo.LLAMA.build(), datasets.Dataset.from_list(blocks(4800)).to_iterable_dataset()),
     embeddings,
 ]
 
 
-@pytest.mark.parametrize(("snippet", "inputs"), list(zip(snippets(RECIPES), RECIPE_INPUTS, strict=True)), ids=range(4))
+@pytest.mark.parametrize(("snippet", "inputs"), list(zip(snippets(RECIPES), RECIPE_INPUTS, strict=True)), ids=range(3))
 def test_a_recipe_grows_the_batch(snippet, inputs, messages, monkeypatch):
     torch.manual_seed(0)
     model, dataset = inputs()

@@ -1,6 +1,6 @@
 """Invariants 1 to 4: no growth, no change; a step that the user could have run; every sample once; at once."""
 
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import datasets
 import pytest
@@ -9,6 +9,7 @@ import toys
 from harness import (
     LENGTH_GROUPED,
     WatchedTrainer,
+    Way,
     assert_left_clean,
     assert_same_weights,
     gradient_at,
@@ -18,6 +19,8 @@ from harness import (
 )
 from losses import LOSSES, build, own_loss
 from transformers import BertConfig, BertForSequenceClassification
+
+pytestmark = pytest.mark.usefixtures("both_ways")
 
 WORKERS = {"dataloader_num_workers": 2}
 PERSISTENT = WORKERS | {"dataloader_persistent_workers": True}
@@ -95,6 +98,11 @@ def test_without_growth_a_stream_is_bit_identical(stream, budget, workers):
     assert [step.micro_batches for step in ours.steps] == [step.micro_batches for step in stock.steps]
 
 
+def summed_loss_scale(name, usual, step):
+    """Unless the run is pinned, a summed loss keeps the scale of the usual batch."""
+    return usual / len(step.indices) if name == "sum" and not Way.is_pinned else 1
+
+
 @pytest.mark.parametrize("name", LOSSES)
 @pytest.mark.parametrize("limit", [3, 5, None])
 def test_a_step_is_one_pass_over_the_whole_batch(name, limit):
@@ -108,6 +116,8 @@ def test_a_step_is_one_pass_over_the_whole_batch(name, limit):
     for step, row in zip(trainer.steps, trainer.rows, strict=True):
         batch = toys.collate([data[index] for index in step.indices])
         loss, gradient = gradient_at(trainer.model, step.weights, lambda model, batch=batch: loss_of(model, batch))
+        scale = summed_loss_scale(name, 4, step)
+        loss, gradient = loss * scale, gradient * scale
         # transformers' label smoother sums in float32.
         torch.testing.assert_close(step.gradient, gradient, rtol=0, atol=1e-6 if "smoothed" in name else 1e-11)
         assert row["loss"] == pytest.approx(loss, rel=1e-4)
@@ -126,7 +136,7 @@ def test_growth_keeps_the_scale_of_the_first_step(name):
     for step in trainer.steps:
         batch = toys.collate([data[index] for index in step.indices])
         _, gradient = gradient_at(trainer.model, step.weights, lambda model, batch=batch: loss_of(model, batch))
-        scales.append((step.gradient.norm() / gradient.norm()).item())
+        scales.append((step.gradient.norm() / gradient.norm()).item() / summed_loss_scale(name, 12, step))
     assert trainer.sizes[:2] == [12, 23]
     assert scales == pytest.approx([scales[0]] * len(scales), rel=1e-5)
 
@@ -201,8 +211,10 @@ def test_every_sample_comes_once_an_epoch_and_a_new_size_applies_at_once(wrap, o
     ours = run(callback)
     assert ours.indices == run(None).indices
     assert len(set(ours.sizes[:-2])) > 2
+    ends, epoch = list(accumulate(ours.sizes)), len(ours.indices) // 3
     for test in callback.history:
-        if test["step"] < len(ours.sizes) - 2 and test["next_batch_size"] > 4:
+        ends_epoch = not Way.is_pinned and any(end % epoch == 0 for end in ends[test["step"] :][:2])
+        if not ends_epoch and test["step"] < len(ours.sizes) - 2 and test["next_batch_size"] > 4:
             assert ours.sizes[test["step"]] == test["next_batch_size"]
 
 
@@ -233,7 +245,7 @@ def test_a_length_grouped_order_is_kept_step_by_step(monkeypatch):
     assert [sorted(step.indices) for step in trainer.steps] == [sorted(drawn[a:b]) for a, b in pairwise(ends)]
 
 
-def test_the_device_batch_grows_before_accumulation_does():
+def test_the_device_batch_grows_before_accumulation_does(pinned):
     trainer = train(growing(schedule={4: 7, 11: 8, 19: 17}, max_micro_batch_size=8), max_steps=4)
     assert [[len(batch) for batch in step.micro_batches] for step in trainer.steps] == [[4], [7], [8], [6, 6, 5]]
 
@@ -249,7 +261,7 @@ def test_the_default_limit_follows_free_memory_but_is_never_below_the_device_bat
     assert largest_pass(10**9) == 23
 
 
-def test_a_grown_step_of_texts_pads_less_than_the_stock_run():
+def test_a_grown_step_of_texts_pads_less_than_the_stock_run(pinned):
     data = toys.texts(400)
 
     def padded_tokens(trainer):

@@ -74,12 +74,14 @@ def watching_the_batch(trainer: Trainer, inputs: Any, departures: list[str]) -> 
 
 
 @contextmanager
-def watching_the_loss(trainer: Trainer, departures: list[str]) -> Iterator[None]:
-    """Add to `departures` unless `training_step` backpropagates what `compute_loss` returns, once."""
+def watching_the_loss(trainer: Trainer, num_items: Tensor | None, departures: list[str]) -> Iterator[None]:
+    """Add to `departures` unless `training_step` backpropagates, once, what `compute_loss` returns for `num_items`."""
     compute_loss, backward = trainer.compute_loss, trainer.accelerator.backward
     losses, found, calls = [], [], 0
 
     def watched_loss(*args: Any, **kwargs: Any) -> Any:
+        if num_items is not None and not any(value is num_items for value in (*args, *kwargs.values())):
+            found.append("`training_step` does not pass `num_items_in_batch` on")
         result = compute_loss(*args, **kwargs)
         losses.append(getattr(result[0] if isinstance(result, tuple) else result, "grad_fn", None))
         return result

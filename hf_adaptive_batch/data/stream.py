@@ -61,7 +61,8 @@ class Chunk:
 
 
 def _unpack_chunk(samples: bytes, collated: MicroBatch | None, missing: int) -> Chunk:
-    return Chunk(pickle.loads(samples), collated, missing)
+    # The copy leaves shared memory, in which each tensor of a large step would hold a file open.
+    return Chunk(pickle.loads(samples), deepcopy(collated), missing)
 
 
 class ChunkCollator:

@@ -3,7 +3,7 @@
 from time import perf_counter
 from typing import Any
 
-TIMES_ATTRIBUTE = "seconds_at_steps"
+TIMES_ATTRIBUTE = "_seconds_at_steps"
 # Points lie about this part of the run so far apart.
 _SPACING = 0.02
 

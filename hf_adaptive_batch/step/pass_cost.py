@@ -37,9 +37,13 @@ def joining_for(trainer: Trainer, state: RunState, has_batch_norm: bool) -> Join
     joining = Joining(
         padding, _pass_cost(trainer), added_length, has_batch_norm, mask_entries, _is_encoder_decoder(trainer)
     )
-    if trainer.args.device.type == "cpu":
+    if not _is_on_accelerator(trainer):
         return joining
     return replace(joining, width_multiple=_WIDTH_MULTIPLE, fewest_batches=_FEWEST_NORMALISED_BATCHES)
+
+
+def _is_on_accelerator(trainer: Trainer) -> bool:
+    return trainer.args.device.type != "cpu"
 
 
 def _is_encoder_decoder(trainer: Trainer) -> bool:
@@ -73,7 +77,7 @@ def _pass_cost(trainer: Trainer) -> PassCost:
     # Under ZeRO 3, a parameter holds nothing between passes.
     parameters = max(sum(getattr(parameter, "ds_numel", parameter.numel()) for parameter in model.parameters()), 1)
     overhead = _OVERHEAD_TOKENS * min(max(_OVERHEAD_PARAMETERS / parameters, 1), _MOST_OVERHEAD_FACTOR)
-    if trainer.args.device.type == "cpu":
+    if not _is_on_accelerator(trainer):
         python = _CPU_OPERATIONS_PER_MODULE * len(list(model.modules())) / (_OPERATIONS_PER_PARAMETER * parameters)
         overhead = min(_CPU_WEIGHT_TOKENS + python, _OVERHEAD_TOKENS)
     if (width := _attention_width(trainer)) is None:

@@ -26,6 +26,7 @@ from ..data.collation import MicroBatch
 from ..data.plan import StepPlan
 from ..estimators.gradients import trainable_parameters
 from ..estimators.measurement import Measurement
+from ..sizing.options import Pinning
 from ..sizing.state import RunState
 from ..sizing.timer import StepTimer
 from ..utils.collectives import uneven_gathering
@@ -49,6 +50,7 @@ class TrainingPasses:
         read_batches: Callable[..., Any],
         train_pass: Callable[..., Tensor],
         state: RunState,
+        pinning: Pinning,
         timer: StepTimer,
     ) -> None:
         """
@@ -67,6 +69,7 @@ class TrainingPasses:
         self._counting_device = torch.device("cpu") if is_on_host else trainer.args.device
         self.floating_point_ops = partial(timer.theirs, stock_methods["floating_point_ops"])
         self._timer = timer
+        self._shares_count = not pinning.keeps_passes  # joined passes are weighed by the step's count alone
         self._has_seen_backward = False
         # Each weighed micro-batch is run as one of the stock step's accumulation steps, and all together weigh this
         # many. Whatever `training_step` and the loss divide by, the gradient then keeps its scale.
@@ -149,7 +152,7 @@ class TrainingPasses:
             # The first pass needs no weight, but a `training_step` that would miss it should be refused then.
             if not plan.is_stock or weight != 1 or measurement is not None or self._watches_next_pass:
                 backward = stack.enter_context(weighed_backward(trainer, weight, before_backward, self._sentinels))
-            self._watch_overrides(stack, inputs, plan)
+            self._watch_overrides(stack, inputs, num_items if self._shares_count else None, plan)
             loss = self._training_step(number, trainer.model_wrapped, inputs, num_items)
         self._watches_next_pass = False
         if backward is not None:
@@ -160,13 +163,13 @@ class TrainingPasses:
                 parameter.grad = parameter.grad.clone()
         return loss if plan.is_stock and weight == 1 else loss * weight
 
-    def _watch_overrides(self, stack: ExitStack, inputs: Any, plan: StepPlan) -> None:
+    def _watch_overrides(self, stack: ExitStack, inputs: Any, num_items: Tensor | None, plan: StepPlan) -> None:
         if self._watches_next_pass:
             # A check runs `_prepare_inputs` too, so only what `training_step` adds can mislead it.
             departures = self.departures if self.overrides_training_step else []
             stack.enter_context(watching_the_batch(self._trainer, inputs, departures))
         if self.overrides_training_step and (self._watches_next_pass or plan.regroups or not plan.has_whole_batches):
-            stack.enter_context(watching_the_loss(self._trainer, self.departures))
+            stack.enter_context(watching_the_loss(self._trainer, num_items, self.departures))
         if self.counter_watch.is_looking:
             stack.enter_context(self.counter_watch.watching())
 

@@ -229,7 +229,13 @@ class Run:
             logs = Cadence.from_steps_argument(args.logging_steps, budget, args.logging_first_step)
         strategy = strategy_class(options)(options, budget, self.state, logs, kind_of(trainer.optimizer))
         passes = TrainingPasses(
-            engine_of(trainer), self._stock, self._read_batches, self._train_pass, self.state, self.timer
+            engine_of(trainer),
+            self._stock,
+            self._read_batches,
+            self._train_pass,
+            self.state,
+            options.pinning,
+            self.timer,
         )
         self._parts = parts = Parts(strategy, self._data, passes, self.timer, self._messages)
         is_unclipped_sgd = strategy.optimizer.family == "sgd" and not (args.max_grad_norm or 0) > 0

@@ -136,7 +136,7 @@ def test_func_normalises_each_sample_by_itself_and_leaves_no_trace(name):
 
 
 def test_the_docs_name_each_architectures_path():
-    table = (Path(__file__).parents[2] / "docs" / "method.md").read_text(encoding="utf-8")
-    rows = {row.split("|")[1].strip(" `"): row for row in table.splitlines() if row.startswith("| `")}
+    docs = Path(__file__).parents[2] / "docs"
+    rows = [row for page in ("method.md", "paper.md") for row in (docs / page).read_text(encoding="utf-8").splitlines()]
     for name, architecture in (zoo.ZOO | zoo.BATCH_NORM_ZOO).items():
-        assert name in rows[architecture.estimator]
+        assert any(row.startswith(f"| `{architecture.estimator}` |") and name in row for row in rows)

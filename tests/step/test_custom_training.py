@@ -8,11 +8,13 @@ import pytest
 import torch
 import torch.nn.functional as F
 import toys
-from harness import WatchedTrainer, assert_same_weights, gradient_at, growing, make_trainer, train
+from harness import WatchedTrainer, Way, assert_same_weights, gradient_at, growing, make_trainer, train
 from torch.optim.lr_scheduler import LambdaLR
 from transformers import Trainer, TrainerCallback
 
 from hf_adaptive_batch.data.stream import Chunk
+
+pytestmark = pytest.mark.usefixtures("both_ways")
 
 
 def equal_texts(count):
@@ -131,6 +133,10 @@ def test_a_device_batch_of_one_stays_one():
     assert sorted(trainer.indices) == list(range(100))
 
 
+def scheduled_rates(trainer):
+    return [step.learning_rate / (1 if Way.is_pinned else len(step.indices) / 4) for step in trainer.steps]
+
+
 def test_a_scheduler_that_a_callback_puts_in_is_followed():
     class Swap(TrainerCallback):
         def on_train_begin(self, args, state, control, optimizer, **kwargs):
@@ -139,7 +145,7 @@ def test_a_scheduler_that_a_callback_puts_in_is_followed():
     trainer = make_trainer(growing(schedule={8: 16}), num_train_epochs=0.56)
     trainer.add_callback(Swap())
     trainer.train()
-    assert [step.learning_rate for step in trainer.steps] == pytest.approx([0.05 * 0.9**n for n in (0, 1, 2, 6, 10)])
+    assert scheduled_rates(trainer) == pytest.approx([0.05 * 0.9**n for n in (0, 1, 2, 6, 10)])
 
 
 def test_a_scheduler_goes_on_from_where_an_earlier_run_left_it():
@@ -149,7 +155,7 @@ def test_a_scheduler_goes_on_from_where_an_earlier_run_left_it():
     trainer = train(growing(schedule={8: 16}), model, trainer_kwargs=kwargs, num_train_epochs=0.4)
     trainer.train()
     positions = (0, 1, 2, 6, 10, 11, 12, 16)
-    assert [step.learning_rate for step in trainer.steps] == pytest.approx([0.05 * 0.9**n for n in positions])
+    assert scheduled_rates(trainer) == pytest.approx([0.05 * 0.9**n for n in positions])
 
 
 class Phased(torch.utils.data.Dataset):

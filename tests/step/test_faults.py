@@ -10,8 +10,10 @@ from pkgutil import resolve_name
 import pytest
 import torch
 import toys
-from harness import WatchedTrainer, assert_left_clean, assert_same_weights, growing, make_trainer, train
+from harness import WatchedTrainer, Way, assert_left_clean, assert_same_weights, growing, make_trainer, train
 from transformers import Trainer, TrainerCallback
+
+pytestmark = pytest.mark.usefixtures("both_ways")
 
 
 def out_of_memory(*_):
@@ -53,7 +55,8 @@ def test_a_grown_step_that_runs_out_of_memory_is_redone(where, overrides, messag
         return train(callback, model, toys.texts(), include_num_input_tokens_seen="non_padding", **overrides)
 
     ours = run(Cramped(5, where))
-    assert any("ran out of memory" in line for line in messages)
+    # Unless the run is pinned, a check meets the shortage before any step does.
+    assert any("ran out of memory" in line for line in messages) == Way.is_pinned
     assert ours.model.rows_seen == 200
     assert_same_run(ours, run(Cramped()))
 

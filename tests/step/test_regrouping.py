@@ -20,6 +20,11 @@ from plain import grows
 from hf_adaptive_batch import AdaptiveBatchCallback
 
 
+def count_tokens(batch):
+    has_decoder = batch["labels"].shape != batch["input_ids"].shape or not batch["labels"][:, 0].eq(-100).all()
+    return batch["input_ids"].numel() + (batch["labels"].numel() if has_decoder else 0)
+
+
 @pytest.mark.parametrize("layout", LAYOUTS)
 @settings(max_examples=8, phases=[Phase.generate])  # shrinking a failure would take many minutes
 @given(
@@ -50,16 +55,20 @@ def test_a_steps_passes_hold_the_users_batches_and_have_their_gradient(
         own = [contents(layout, collate(batch)) for batch in islice(remaining, -(-len(found) // device_batch))]
         rows = [row for batch in own for row in batch]
         assert Counter(found) == Counter(rows)
-        assert tokens or len(step.micro_batches) <= len(own)
+        if tokens and number:  # only a sample that is too long by itself may exceed it
+            assert all(
+                count_tokens(batch) <= tokens or len(contents(layout, batch)) == 1 for batch in step.micro_batches
+            )
+        if tokens is None or all(count_tokens(collate(batch)) <= tokens for batch in own_batches):
+            assert len(step.micro_batches) <= len(own)
         one_pass = gradient_at(model, step.weights, lambda model, rows=rows: model.loss_of(rows))[1]
-        # A mean over each batch's own labels may also be accumulated as the stock Trainer does it.
+        # Before the growth, a mean over each batch's own labels is accumulated as the stock Trainer does it.
         plain = gradient_at(model, step.weights, lambda model, own=own: sum(map(model.loss_of, own)) / len(own))[1]
-        allowed = (
-            [one_pass] if mean == "items" or (number and len(step.micro_batches) < len(own)) else [one_pass, plain]
-        )
-        assert min((step.gradient - gradient).norm() / gradient.norm() for gradient in allowed) < 1e-7
+        expected = plain if mean == "labels" and not number else one_pass
+        assert (step.gradient - expected).norm() / expected.norm() < 1e-7
     assert next(remaining, None) is None
-    assert tokens or len(steps[1].micro_batches) < batches
+    has_room_for_two = tokens is None or tokens >= 2 * max(count_tokens(collate(batch)) for batch in own_batches)
+    assert len(steps[1].micro_batches) < batches or not has_room_for_two
 
 
 def texts(count, seed=0):

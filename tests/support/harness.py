@@ -37,10 +37,17 @@ def arguments(cls=TrainingArguments, **overrides):
     return cls(**defaults | overrides)
 
 
+class Way:
+    """Whether `growing` pins its runs. The fixture `both_ways` runs a test each way."""
+
+    is_pinned = True
+
+
 def growing(**options):
     """A callback that grows within a few steps."""
     rule = {} if {"theta", "schedule"} & set(options) else {"eta": 0.8}
-    return AdaptiveBatchCallback(**rule | {"max_batch_size": 23, "lr_scaling": "none"} | options)
+    scaling = {} if Way.is_pinned else {"lr_scaling": "auto"}
+    return AdaptiveBatchCallback(**rule | {"max_batch_size": 23, "lr_scaling": "none"} | options | scaling)
 
 
 @dataclass(slots=True)  # which also keeps the library from walking every recorded step before each of its checks

@@ -360,7 +360,7 @@ def rebalanced():
     return (batches(), batches(plain.grows(64, 16))) if HAS_REBALANCE else None
 
 
-def sharded(engine, checkpoint=None, callback=None, data=None):
+def sharded(engine, checkpoint=None, callback=None, data=None, accumulation=1):
     """Micro-batches of one text, which are the same on any number of processes."""
     model, settings = llama(tied=False), {}
     if engine.startswith("zero"):
@@ -398,7 +398,7 @@ def sharded(engine, checkpoint=None, callback=None, data=None):
         AsOnGpusTrainer if engine == "fsdp2" else Trainer,
         output_dir=f"{engine}_resumed" if checkpoint else engine,
         per_device_train_batch_size=2,
-        gradient_accumulation_steps=2 // PROCESSES,
+        gradient_accumulation_steps=2 * accumulation // PROCESSES,
         num_train_epochs=0.5,
         learning_rate=0.01,
         optim="adamw_torch",

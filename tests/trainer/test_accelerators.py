@@ -179,6 +179,9 @@ def test_every_optim_follows_its_documented_rule(name, messages):
         pytest.skip("the stock Trainer cannot run it here")
     settings = CONSTANT | {"optim": name, "weight_decay": 0.1}
     trainer = run([grows()], toys.Classifier().float(), FLOAT_POINTS, **settings)
+    if name.startswith("schedule_free"):  # it counts its own steps, so its batch stays
+        assert "will not grow" in messages[0] and set(map(sum, passes(trainer))) == {4}
+        return
     weights = [torch.cat([value.flatten() for value in step.weights.values()]).double() for step in trainer.steps]
     if "adamw" in name and "unknown optimizer" not in messages[0]:
         decays = torch.cat([torch.full([p.numel()], 0.1 * (p.dim() > 1)) for p in trainer.model.parameters()])

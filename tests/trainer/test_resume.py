@@ -5,10 +5,12 @@ from pathlib import Path
 import pytest
 import torch
 import toys
-from harness import LENGTH_GROUPED, WatchedTrainer, assert_same_weights, growing, make_trainer, train
+from harness import LENGTH_GROUPED, WatchedTrainer, Way, assert_same_weights, growing, make_trainer, train
 from transformers import TrainerCallback
 
 from hf_adaptive_batch import AdaptiveBatchCallback
+
+pytestmark = pytest.mark.usefixtures("both_ways")
 
 SAVING = {"save_strategy": "steps", "save_steps": 1, "optim": "adamw_torch", "learning_rate": 0.01}
 RESTORING = {"restore_callback_states_from_checkpoint": True}
@@ -89,8 +91,11 @@ def test_another_device_batch_keeps_the_global_batch_and_the_position(step):
     whole = train(late_grower(), **SAVING)
     other = SAVING | {"per_device_train_batch_size": 3, "gradient_accumulation_steps": 5, "save_strategy": "no"}
     resumed = train(late_grower(max_micro_batch_size=2), resume=f"out/checkpoint-{step}", **other)
-    assert [s.indices for s in resumed.steps] == [s.indices for s in whole.steps[step:]]
-    assert_same_weights(resumed.model, whole.model, 1e-9)
+    assert resumed.indices == whole.indices[sum(whole.sizes[:step]) :]
+    assert resumed.sizes[:3] == whole.sizes[step:][:3]
+    if Way.is_pinned:  # otherwise later sizes are rounded to the new device batch
+        assert resumed.sizes == whole.sizes[step:]
+        assert_same_weights(resumed.model, whole.model, 1e-9)
 
 
 def test_a_checkpoint_from_the_middle_of_a_step_holds_no_learning_rate_gain():
@@ -118,7 +123,8 @@ def test_more_epochs_extend_a_finished_run():
     first = train(growing(), **SAVING)
     more = train(growing(), resume=True, num_train_epochs=3, **SAVING)
     assert first.indices + more.indices == train(None, num_train_epochs=3).indices
-    assert more.steps[0].learning_rate == pytest.approx(0.01 / 3)
+    gain = 1 if Way.is_pinned else (more.sizes[0] / 4) ** 0.5
+    assert more.steps[0].learning_rate == pytest.approx(gain * 0.01 / 3, rel=1e-6 if Way.is_pinned else 0.2)
 
 
 @pytest.mark.parametrize("overrides", [{}, RESTORING | {"gradient_accumulation_steps": 3}])
@@ -145,7 +151,7 @@ def saved_state(trainer_state):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda state: saved_state(state).update(format_version=5), "version 5.*newer.*upgrade"),
+        (lambda state: saved_state(state).update(format_version=6), "version 6.*newer.*upgrade"),
         (lambda state: saved_state(state).pop("format_version"), "damaged"),
         (lambda state: saved_state(state).pop("batch_size"), "`batch_size` is missing"),
         (lambda state: saved_state(state).update(batch_size="many"), "`batch_size` is 'many'"),
@@ -189,7 +195,7 @@ def stored_run(**overrides):
 
 
 @pytest.mark.skipif("group_by_length" in LENGTH_GROUPED, reason="the Trainer's own files are from a later version")
-def test_the_stored_checkpoint_of_format_1_still_resumes():
+def test_the_stored_checkpoint_of_format_1_still_resumes(pinned):
     shutil.copytree(STORED, "stored")
     expected = json.loads(Path("stored/expected.json").read_text())
     callback, trainer = stored_run(resume="stored")

@@ -189,47 +189,6 @@ def test_left_padding_that_predicts_a_first_label_stays_as_it_is():
     assert counts(against_whole_batches(decoder, toys.texts(36), on_the_left, tolerance=1e-6)) == [1, 8]
 
 
-def test_a_guessed_label_never_reaches_a_loss_that_does_not_ignore_it(messages):
-    class IgnoringNothing(toys.TokenModel):
-        def outputs(self, input_ids, labels, count):
-            return {
-                "loss": F.cross_entropy(
-                    self.embedding(input_ids).transpose(1, 2),
-                    labels % 6 if labels.min() >= 0 else labels,
-                    ignore_index=-1,
-                )
-            }
-
-    fatal = AssertionError("on a GPU, this would end the process")
-    real = torch._C._nn.cross_entropy_loss
-
-    def strict(logits, labels, *args):
-        if labels.min() < 0:
-            reached.append(fatal)
-        return real(logits, labels, *args)
-
-    reached = []
-    with mock.patch.object(torch._C._nn, "cross_entropy_loss", strict):
-        steps, _ = recorded(
-            grows(16, 1), IgnoringNothing(), toys.texts(17), toys.collate, per_device_train_batch_size=1
-        )
-    assert counts(steps) == [1, 16] and not reached
-    assert any("takes a padded label for a class" in line for line in messages)
-
-
-def test_checks_stay_few_where_every_step_shows_something_new():
-    def collate(samples):
-        return toys.collate(samples) | {f"field {samples[0]['index'] // 8}": True}
-
-    class Tolerant(toys.Classifier):
-        def forward(self, x, labels, **rest):
-            return super().forward(x, labels=labels)
-
-    callback = grows(8, 0)
-    recorded(callback, Tolerant(), toys.Stream(toys.points(8 * 64)), collate, max_steps=64)
-    assert 8 <= callback.run_state["join_checks"] <= 20
-
-
 def test_a_term_that_starts_later_ends_the_regrouping_with_a_warning(warnings):
     class Later(hf.Trainer):
         def compute_loss(self, model, inputs, **kwargs):
