@@ -17,8 +17,10 @@ FRAMEWORK_llamafactory := llamafactory==0.9.5 transformers==5.6.0 "accelerate==1
 	"antlr4-python3-runtime==4.9.*" "kernels==0.12.*" omegaconf "torchdata==0.11.*" torchaudio av
 FRAMEWORK_swift := ms-swift==4.6.0 "transformers==5.19.*" "peft==0.20.*" "trl==0.29.*" "datasets==4.8.4" \
 	"modelscope==1.34.*" addict binpacking dacite json-repair
-FRAMEWORK_setfit := setfit evaluate
-FRAMEWORK_axolotl := axolotl numba llvmlite
+FRAMEWORK_setfit := setfit==1.2.0 evaluate
+FRAMEWORK_axolotl := axolotl==0.19.0 axolotl-contribs-lgpl==0.0.7 axolotl-contribs-mit==0.0.6 transformers==5.16.1 \
+	accelerate==1.13.0 trl==1.9.0 peft==0.20.0 tokenizers==0.23.1 huggingface-hub==1.17.0 datasets==4.8.4 \
+	"dill<0.4.2" "fsspec<=2026.2.0" "kernels==0.16.*" "kernels-data==0.16.*" numba llvmlite addict colorama
 
 .PHONY: demo test test-long test-frameworks test-compat test-gpu quality style examples benchmarks
 .PRECIOUS: $(VENV)/.installed-% .venv-compat-%/.installed .venv-framework-%/.installed
@@ -39,7 +41,7 @@ test-compat-%: .venv-compat-%/.installed
 	.venv-compat-$*/bin/python -m pytest -q -n 2 --dist loadfile $(COMPAT_TESTS_$*) \
 		-k "not torchrun and not killed and not another_number and not ends_the_job and not same_decisions"
 
-test-frameworks: .venv-framework-llamafactory/.installed .venv-framework-swift/.installed
+test-frameworks: $(foreach name,llamafactory swift setfit axolotl,.venv-framework-$(name)/.installed)
 	$(BIN)/pytest -q tests/frameworks/real_frameworks.py
 
 # This one installs nothing, so that it runs in the environment that you train in.

@@ -122,7 +122,7 @@ def test_the_closing_message_compares_the_steps_time_with_the_first_batchs_pace(
     run([callback, costs], data=toys.points(1600), num_train_epochs=1, **EVENTS | {"save_strategy": "no"})
     found = 1 - float(re.search(r"growth (?:saved|added) (\d+)% .. the time", messages[-1])[1]) / 100
     assert found == pytest.approx((30 + 360 * ratio) / 390, abs=0.005)
-    assert ("nearly no time: the work on the samples" in messages[-1]) == (ratio == 1)
+    assert (" because the work on the samples" in messages[-1]) == (ratio == 1)
 
 
 def test_a_run_with_no_training_log_is_drawn():

@@ -79,20 +79,27 @@ def test_a_forecast_sets_regrouped_steps_against_the_users_own_passes(cls, keywo
     model, passes = zoo.LLAMA.build(), []
     model.get_input_embeddings().register_forward_pre_hook(lambda _, inputs: passes.append(len(inputs[0])))
     monkeypatch.setattr(forecast, "time", SimpleNamespace(perf_counter=lambda: float(len(passes))))
+    monkeypatch.setattr("hf_adaptive_batch.sizing.timer.perf_counter", lambda: float(len(passes)))
     monkeypatch.setattr(forecast.logger, "setLevel", lambda level: None)
     if cls is Shuffling or keywords:  # the first case takes all steps, among which checks fall due
-        monkeypatch.setattr(forecast, "_ROUND", dict.fromkeys(list(forecast._ROUND)[:3], 1))
+        monkeypatch.setattr(forecast, "_ROUND", dict.fromkeys(list(forecast._ROUND)[:4], 1))
     texts = [{"input_ids": zoo.tokens(5 + index % 4).tolist()} for index in range(400)]
     args = arguments(per_device_train_batch_size=1, gradient_accumulation_steps=4, num_train_epochs=20)
     trainer = cls(model, args, DataCollatorForLanguageModeling(zoo.tokenizer(), mlm=False), texts)
     forecast.print_forecast(trainer, Trainer.train, keywords)
     said = capsys.readouterr().out
-    assert re.search(r"\n1× +1\.0 +1\.00\n", said), said
+    assert re.search(r"\n1× +1\.0 +1\.00\n", said) and re.search(r"\n1/4× +1\.0 +1\.00\n", said), said
     if keywords:
-        assert "regroup" not in said and re.search(r"\n2× +1\.0 +1\.00\n", said), said
+        assert "`regroup" not in said and re.search(r"\n2× +1\.0 +1\.00\n", said), said
     else:
         assert re.search(r"\n1× regrouped +4\.0 +0\.25\n2× +8\.0 +0\.12\n", said) and "Set `regroup=True`" in said, said
     assert ("hold only with `regroup=True`" in said) == (cls is Shuffling)
+
+
+@pytest.mark.parametrize(("steps", "is_too_short"), [(20, True), (9000, False)])
+def test_a_run_that_cannot_earn_its_checks_back_is_told_so(steps, is_too_short):
+    said = describe(times(0.8), 8, steps, None, Regrouped([0.5] * 5, None, False, 30.0))
+    assert ("Set `regroup=True`" not in said) == ("earn" in said and is_too_short) == is_too_short
 
 
 def test_batches_that_cannot_share_a_pass_get_the_reason():

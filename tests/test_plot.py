@@ -159,6 +159,21 @@ def test_a_run_that_recorded_its_time_is_drawn_against_it_and_another_says_how_t
     assert re.search("untimed did not record.*include_num_input_tokens_seen", capsys.readouterr().err)
 
 
+def test_any_run_of_the_callback_is_drawn_against_its_time(monkeypatch):
+    monkeypatch.setattr("hf_adaptive_batch.sizing.timeline.perf_counter", lambda: 2.0 * len(steps))
+    steps, callback = [], growing()
+    monkeypatch.setattr(callback, "on_optimizer_step", lambda *args, **kwargs: steps.append(None))
+    trainer = saved_run(callback, "run")
+    places = [x for x, _ in panels("run", x="time")["learning rate"].lines["run"]]
+    assert places == pytest.approx([2.0 * row["step"] for row in trainer.rows]) != []
+
+
+def test_the_metric_for_the_best_model_is_drawn_by_default():
+    rows = [{"step": step, "loss": 1, "eval_accuracy": 0.5, "eval_f1": 0.1 * step} for step in (1, 2)]
+    Path("trainer_state.json").write_text(json.dumps({"train_batch_size": 4, "log_history": rows, "best_metric": 0.2}))
+    assert list(panels("."))[1] == "eval_f1"
+
+
 def test_the_time_goes_on_across_resumes():
     rows = []
     for session in ([30, 60], [20], [25, 50]):  # the last one's clock never reads less than the one before

@@ -150,14 +150,36 @@ def test_the_first_message_names_one_option(messages):
 def test_the_closing_message_gives_both_times_in_words(monkeypatch):
     now, clock = [0.0], timer.StepTimer()
     monkeypatch.setattr(timer, "perf_counter", lambda: now[0])
+
+    def spend(seconds):
+        now[0] += seconds
+
     for seconds, first_batches in [(1, 1)] * 30 + [(2, 5)] * 30:
         clock.start()
-        now[0] += seconds
+        clock.ours(lambda seconds=seconds: (spend(0.25), clock.theirs(spend, seconds)))
         clock.stop(first_batches, is_stock_step=first_batches == 1)
-    assert clock.describe(None) == (
-        "The steps took 80.0 s. At the first batch size they would have taken about 2 min 50 s, so growth saved 53% "
-        "of the time."
+    assert clock.describe_time(None) == (
+        "The steps took 92.5 s, checks and tests included. At the pace of the first steps they would have taken about "
+        "2 min 50 s, so growth saved 46% of the time."
     )
+
+
+def test_a_run_that_regroups_from_the_start_ends_with_true_counts_and_no_percentage(messages):
+    data, settings = toys.texts(96), {"per_device_train_batch_size": 1, "gradient_accumulation_steps": 8}
+    trainer = train(AdaptiveBatchCallback(regroup=True), toys.CountingTokenModel(), data, **settings)
+    made = [[len(data[index]["input_ids"]) for index in own] for step in trainer.steps for own in step.micro_batches]
+    padded, real = sum(len(own) * max(own) for own in made), sum(map(sum, made))
+    assert f"{len(made)} passes of {padded:,} padded tokens in all" in messages[-1]
+    assert f"would have been {sum(map(len, made))} of {real:,}. The checks took" in messages[-1]
+    assert "% of the time" not in messages[-1]
+
+
+@pytest.mark.parametrize(("test_every", "is_warned"), [(None, True), (5, False)])
+def test_a_fixed_cap_with_few_tests_names_test_every(test_every, is_warned, warnings):
+    callback = AdaptiveBatchCallback(eta=1e3, max_batch_size=64, lr_scaling="none", test_every=test_every)
+    train(callback, data=toys.points(400), num_train_epochs=1, logging_steps=60)
+    said = [line for line in warnings if "`test_every`" in line]
+    assert [f"at most {len(callback.history)} test" in line for line in said] == [True] * is_warned
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
+from accelerate.utils.memory import clear_device_cache
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
@@ -82,7 +83,9 @@ def compare(objective: TrainerObjective, trial: Trial) -> Verdict:
     except Unsupported:
         raise
     except Exception as error:  # a model may take no batch but the collator's own
-        return verdict_on(error)
+        verdict = verdict_on(error)
+    clear_device_cache(garbage_collection=True)  # the error's traceback is in a cycle with the pass's activations
+    return verdict
 
 
 def verdict_on(error: Exception) -> Verdict:

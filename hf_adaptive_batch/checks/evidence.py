@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, replace
 
 from ..cutting.coverage import Coverage
 from ..cutting.cut import Counts
+from ..cutting.traits import MANY_VALUES
 from ..cutting.vetoes import Vetoes
 from ..data.collation import MicroBatch
 from ..data.plan import StepPlan
@@ -23,6 +24,8 @@ _FEWEST_STEPS_TO_RENEWAL, _MOST_STEPS_TO_RENEWAL = 8, 100
 # size, and this part of its training.
 _FIRST_STEPS_FOR_CHECKS, _STEPS_FOR_CHECKS, _PART_FOR_CHECKS = 3.4, 2.8, 0.002
 _PART_FOR_DEAR_CHECKS = 0.9
+# A smaller step counts as so many samples, since it takes as many to show a field's values.
+_FEWEST_SAMPLES_IN_A_STEP = MANY_VALUES
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,8 @@ class Evidence:
         self._messages = messages
         self._undecided_at: int | None = None  # the same step would give the same trial
         self.doubt: str | None = None  # why the latest check of joined passes gave no evidence
-        self.first_recut_step: int | None = None  # since this start, counted from 1
+        self._first_recut_step: int | None = None  # since this start, counted from 1
+        self._last_recut_step = state.cursor.step  # before this start, any may have been
 
     # What the loss is a mean of.
 
@@ -161,7 +165,8 @@ class Evidence:
     def can_afford(self, price: float, is_cheap: bool) -> bool:
         """A part of the allowance is kept for cheap checks, which gain most for their price."""
         state = self._state
-        steps = _FIRST_STEPS_FOR_CHECKS * state.first_batch_size + _STEPS_FOR_CHECKS * state.batch_size
+        first, now = (max(size, _FEWEST_SAMPLES_IN_A_STEP) for size in (state.first_batch_size, state.batch_size))
+        steps = _FIRST_STEPS_FOR_CHECKS * first + _STEPS_FOR_CHECKS * now
         allowance = (steps + _PART_FOR_CHECKS * state.samples_seen) / self._processes.count
         return not state.spent_on_checks or state.spent_on_checks + price <= allowance * (
             1 if is_cheap else _PART_FOR_DEAR_CHECKS
@@ -220,13 +225,18 @@ class Evidence:
 
     # Findings against other passes than the user's batches.
 
+    def note_recut(self) -> None:
+        """The present step has other passes than the user's batches."""
+        self._last_recut_step = self._state.cursor.step + 1
+        self._first_recut_step = self._first_recut_step or self._last_recut_step
+
     def refuse(self, kind: str, reason: str) -> None:
         self._state.refused_kinds[kind] = reason
 
     def veto(self, reason: str) -> None:
         """For a reason that the next start would find again before it cuts a step."""
-        if self.first_recut_step is not None and self._vetoes.obstacle is None:
-            self._warn_of_steps_from(self.first_recut_step, reason)
+        if self._first_recut_step is not None and self._vetoes.obstacle is None:
+            self._warn_of_steps_from(self._first_recut_step, reason)
         self._vetoes.keep_whole_batches(reason)
 
     def refute(self, reason: str, touches_earlier_steps: bool = True) -> None:
@@ -236,15 +246,15 @@ class Evidence:
             if state.confirmed_at is not None:
                 self._warn_of_steps_from(state.confirmed_at[0] + 1, reason)
             elif state.grouping in ("split", "free"):
-                self._warn_of_steps_from(self.first_recut_step or 1, reason)
+                self._warn_of_steps_from(self._first_recut_step or 1, reason)
         state.grouping, state.grouping_reason = "whole", state.grouping_reason or reason
 
     def _warn_of_steps_from(self, first: int, reason: str) -> None:
-        if first <= (last := self._state.cursor.step):
+        if first <= (last := min(self._last_recut_step, self._state.cursor.step)):
             steps = f"step {last:,} was" if first == last else f"steps {first:,} to {last:,} were"
             self._messages.warn(
                 f"{steps} cut into other passes than your own batches, and may have had a wrong gradient, because now "
-                f"{reason}. From step {last + 1:,} on, steps take your batches whole. If the cause is older than this "
+                f"{reason}. Later steps take your batches whole. If the cause is older than this "
                 "step, resume from before it or train again with `regroup=False`.",
                 topic="grouping",
             )

@@ -71,6 +71,11 @@ class Pieces:
         sizes[:, _AXES + 1 :: 2] = widths
         return sizes
 
+    def widest_padded_row(self, limits: Counts) -> int:
+        """The greatest width at which one piece, with the mask that its padding needs, is within `limits`."""
+        tokens = float(limits[:, _MASKED_TOKENS].max()) / self.rows_per_sample
+        return int(2 * tokens / (1 + (1 + 4 * tokens / self.mask_entries_per_token) ** 0.5))
+
     def sizes(self, groups: Groups) -> Counts:
         order = [piece for group in groups for piece in group]
         starts = list(accumulate(map(len, groups[:-1]), initial=0))

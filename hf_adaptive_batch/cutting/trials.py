@@ -30,7 +30,7 @@ def trials_to_cover(cut: StackCut, limits: Counts, coverage: Coverage, is_sum: b
     places = {*_beyond_the_size(cut, limits, coverage), *_with_new_mixtures(cut, coverage, is_sum)}
     for place in set(new) - places:
         places |= _with_a_neighbour(cut, place)
-    return [*_stretches(cut, coverage), *([_real_passes(cut, places, coverage, new)] if places else [])]
+    return [*_stretches(cut, limits, coverage), *([_real_passes(cut, places, coverage, new)] if places else [])]
 
 
 def smallest_trial(cut: StackCut, coverage: Coverage) -> TrialPlan:
@@ -111,7 +111,7 @@ def _with_new_mixtures(cut: StackCut, coverage: Coverage, is_sum: bool) -> Itera
             yield from cut.stack.places(group)
 
 
-def _stretches(cut: StackCut, coverage: Coverage) -> Iterator[TrialPlan]:
+def _stretches(cut: StackCut, limits: Counts, coverage: Coverage) -> Iterator[TrialPlan]:
     """
     For each axis: the narrowest piece at its own width, and at the greatest. Whatever switches between the two shows
     there, also if no pass of this step happens to cross that width.
@@ -130,7 +130,8 @@ def _stretches(cut: StackCut, coverage: Coverage) -> Iterator[TrialPlan]:
         if widest <= greatest[axis]:  # it only has to reach the widths that are known
             widest = max(least[axis], stack.lengths[narrow, axis])
         elif stack.widest is not None and not stack.first.is_flat:  # as far as is safe, which saves later trials
-            widest = max(widest, stack.widest[axis] - stack.joining.added_length)
+            safe = min(stack.widest[axis], stack.pieces.widest_padded_row(limits))
+            widest = max(widest, safe - stack.joining.added_length)
         wide = next((piece for piece in by_width if stack.lengths[piece, axis] >= widest), by_width[-1])
         if stack.lengths[narrow, axis] < widest:
             yield _stretch(stack, narrow, wide, axis, int(widest))

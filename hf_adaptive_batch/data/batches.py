@@ -106,7 +106,7 @@ class BatchSamplerFeed(Feed):
         batch = self._orders.keys_of(place[0], batches[rank if rank < len(batches) else 0])
         seed = None if self.planner.follows_stock and not repeatable else derive_seed(self._seed, *place, rank)
         window = Window({place[0]: batch}, [len(batch) if rank < len(batches) else 0], filler_size=len(batch))
-        return Fetch([window], seed)
+        return Fetch(seed, [window])
 
     def _go_to(self, place: Place) -> None:
         if place != self._place:

@@ -4,12 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from itertools import chain, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.utils.data import Dataset, get_worker_info
 
-from ..utils.internals.torch import pin_memory, show_worker
+from ..utils.internals.torch import fetch_samples, pin_memory, show_worker
 from ..utils.rng import RandomState, seeded_rng
 from ..utils.rows import tensors_by_path
 
@@ -70,12 +70,11 @@ class Window:
     filler_size: int = 0
 
 
-@dataclass(frozen=True)
-class Fetch:
-    """What the loader asks for at once."""
+class Fetch(NamedTuple):
+    """What the loader asks for at once. axolotl's fetcher looks at the first item, and takes a list for packed bins."""
 
-    windows: list[Window]
     seed: int | None  # for random transforms; without one, they draw from the global generators as in a stock run
+    windows: list[Window]
 
 
 class WindowReader(Dataset):
@@ -111,9 +110,7 @@ class WindowReader(Dataset):
         return samples
 
     def _fetch(self, indices: list[Any]) -> Any:
-        if getattr(self.dataset, "__getitems__", None):
-            return self.dataset.__getitems__(indices)
-        return [self.dataset[index] for index in indices]
+        return fetch_samples(self.dataset, indices)
 
 
 @dataclass(frozen=True)

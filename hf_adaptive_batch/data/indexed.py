@@ -82,7 +82,7 @@ class IndexedFeed(Feed):
             return None
         indices = self._orders.indices(plan.start, range(first, first + samples), ambient=False)
         seed = derive_seed(self._seed, "following", plan.start.step)
-        return self._reader[Fetch([Window(indices, [samples])], seed)][0]
+        return self._reader[Fetch(seed, [Window(indices, [samples])])][0]
 
     def raw_batches(self, count: int) -> RawBatches:
         """From all over the epoch, so that they show its classes and lengths even if the data is sorted."""
@@ -114,7 +114,7 @@ class IndexedFeed(Feed):
                 Window(self._orders.indices(plan.start, positions, ambient), sizes, by_length, plan.filler_size)
                 for positions, sizes in cuts
             ]
-            yield Fetch(windows, None if ambient and plan.is_stock else seed)
+            yield Fetch(None if ambient and plan.is_stock else seed, windows)
 
     def _prefetched(self, plan: StepPlan) -> Iterator[MicroBatch]:
         # As in a stock run, new workers bring in what has changed in the data set since the last epoch.

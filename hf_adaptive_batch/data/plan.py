@@ -4,6 +4,7 @@ import random
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import cache, partial
 from itertools import accumulate, pairwise
 from typing import Literal, Protocol
 
@@ -121,6 +122,9 @@ class Planner:
         self._by_count = CutByCount(batching, options, has_batch_norm)
         self.memory = MemoryBudget(state, options, batching)
         self.vetoes = Vetoes(state, options, batching, has_batch_norm)
+        # Every step asks for these several times, and they change only with a check's outcome.
+        self._rules_for = cache(partial(cut_rules, batching, self.pinning, has_batch_norm=has_batch_norm))
+        self._multiples: dict[tuple[str | None, bool], Multiples] = {}
 
     @property
     def largest_pass(self) -> int:
@@ -139,7 +143,7 @@ class Planner:
 
     @property
     def rules(self) -> CutRules:
-        return cut_rules(self.batching, self.pinning, self.vetoes.grouping, self.has_batch_norm)
+        return self._rules_for(self.vetoes.grouping)
 
     @property
     def required_multiple(self) -> int:
@@ -151,6 +155,11 @@ class Planner:
 
     @property
     def multiples(self) -> Multiples:
+        if (key := (self.vetoes.grouping, self.state.grouping_checked_at is None)) not in self._multiples:
+            self._multiples[key] = self._find_multiples()
+        return self._multiples[key]
+
+    def _find_multiples(self) -> Multiples:
         batching, required = self.batching, self.required_multiple
         # The check of the loss may be still to come, and then allow any size.
         is_unchecked = self.vetoes.grouping is None and self.state.grouping_checked_at is None

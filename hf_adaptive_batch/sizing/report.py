@@ -94,9 +94,11 @@ class Report:
             return
         steps, cadence = strategy.steps_at_start, strategy.cadence
         if (tests := steps // cadence.interval + cadence.includes_first_step) < min(_FEWEST_TESTS, steps):
+            interval = steps // (5 * _FEWEST_TESTS)
+            other = f"`test_every`={interval}, or " if interval > 1 else ""
             self._messages.warn(
                 f"this run will have at most {tests} test{'s' * (tests != 1)}, and its batch grows only after one. Set "
-                f"`test_every`={max(steps // (5 * _FEWEST_TESTS), 1)}, or `test_every`=1 for the paper's Algorithm 1."
+                f"{other}`test_every`=1 for the paper's Algorithm 1."
             )
 
     def after_test(self) -> None:
@@ -262,7 +264,8 @@ class Report:
     def _describe_sizes(self, taken: list[int]) -> str:
         state = self._state
         steps, stock = state.cursor.step, state.cursor.stock_step
-        saved = f"saved {stock - steps:,} steps of" if stock >= steps else f"added {steps - stock:,} steps to"
+        difference = f"{abs(stock - steps):,} step{'s' * (abs(stock - steps) != 1)}"
+        saved = f"saved {difference} of" if stock >= steps else f"added {difference} to"
         path = [state.starting_size, state.largest_step_size, min(taken[-1], state.largest_step_size)]
         way = " to ".join(f"{size:,}" for size, _ in groupby(path))
         way = f"went from {way}" if len(set(path)) > 1 else f"went down to {min(taken):,} and back"

@@ -386,10 +386,13 @@ class NoiseCap(FixedCap):
         return {"smoothed_noise_scale": self._noise_scale(tests)}
 
     def should_measure(self, start: Cursor, end: Cursor, cost: int, multiples: Multiples) -> bool:
+        if not self._is_test_due(start, end, cost, multiples):
+            return False
         # Tests that the user has asked for, and those of a run that has grown, go on up to the ceiling, for the logs.
         is_for_logs = self.options.test_every or self.state.resized
-        if not (self._can_come_down or self.room_under(self.ceiling if is_for_logs else self.highest_cap, multiples)):
-            return False
+        return self._can_come_down or self.room_under(self.ceiling if is_for_logs else self.highest_cap, multiples) > 0
+
+    def _is_test_due(self, start: Cursor, end: Cursor, cost: int, multiples: Multiples) -> bool:
         if self.options.test_every:
             return Strategy.should_measure(self, start, end, cost, multiples)
         if self._is_follow_up_due(end.step, cost):

@@ -39,7 +39,7 @@ class PassMetrics:
             by_tokens += [f"`{name}`"] if weights is not by_unit[trl.SAMPLES] else []
         if by_tokens:
             self._messages.warn(
-                f"{' and '.join(by_tokens)} now give each token of a step the same weight, where the stock run gives "
-                "each batch the same weight. Compare them only with runs that also regroup.",
+                f"some logged means now give each token of a step the same weight, where the stock run gives each "
+                f"batch the same weight: {', '.join(by_tokens)}. Compare them only with runs that also regroup.",
                 topic="metrics",
             )

@@ -42,8 +42,8 @@ class Notices:
     def of_passes(self, plan: StepPlan, has_regrouped: bool, obstacle: str | None) -> None:
         """`obstacle` says why a step that could have been regrouped was not."""
         planner, veto = self._planner, self._planner.vetoes.obstacle
-        if self._evidence.first_recut_step is None and (has_regrouped or not plan.has_whole_batches):
-            self._evidence.first_recut_step = plan.start.step + 1
+        if has_regrouped or not plan.has_whole_batches:
+            self._evidence.note_recut()
         self._obstacle = veto or obstacle or self._obstacle
         if not (self._state.resized or planner.options.regroup):
             return

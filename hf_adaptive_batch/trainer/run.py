@@ -198,6 +198,8 @@ class Run:
     # The loop's events, in their order.
 
     def _around_callback(self, callback: Any, event: str) -> Context | None:
+        if not self.state.resized and event != "on_train_begin" and self.clock.is_own(callback):
+            return None
         if event == "on_step_end" and self.state.resized and isinstance(callback, DefaultFlowCallback):
             return self._progress.default_flow
         if event == "on_train_begin" and callback is not self._callback and not self.clock.follows(callback):

@@ -1,6 +1,7 @@
 """Bringing each step's loss to the host, the same on all processes, without making the device wait."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,6 +30,7 @@ class StepLosses:
         # A `Reading`. Some optimizers keep even the scheduler's rate on the device.
         self._on_host = torch.zeros(3, dtype=torch.float32, device="cpu", pin_memory=device.type not in ("cpu", "mps"))
         self._values = self._on_host.numpy()
+        self._reading: list[Any] = []  # of the latest step, whose tensors are being copied
         self._copied = torch.get_device_module(device).Event()
         self._is_on_its_way = False
 
@@ -37,14 +39,14 @@ class StepLosses:
         self._slots.append(loss.detach().sum(dtype=torch.float32))
         if not ends_step:
             return
-        figures = torch.zeros(3, dtype=torch.float32, device=self._processes.device)
-        figures[0].add_(sum(self._slots))
-        figures[1].add_(sum(group["lr"] for group in self._trainer.optimizer.param_groups if group["lr"] is not None))
-        if self._guard:
-            figures[2].add_(self._guard.latest_ratio)
-        self._slots.clear()
         self.receive()
-        self._on_host.copy_(self._processes.sum_(figures), non_blocking=True)
+        rate = sum(group["lr"] for group in self._trainer.optimizer.param_groups if group["lr"] is not None)
+        self._reading = [sum(self._slots[1:], self._slots[0]), rate, self._guard.latest_ratio if self._guard else 0.0]
+        self._slots.clear()
+        # Each operation on a tensor shows in a small model's step, so plain numbers stay on the host.
+        total, *others = (figure for figure in self._reading if isinstance(figure, Tensor))
+        figures = torch.stack([total, *(figure.reshape(()).to(total) for figure in others)]) if others else total
+        self._on_host[: figures.numel()].copy_(self._processes.sum_(figures), non_blocking=True)
         self._copied.record()
         self._is_on_its_way = True
 
@@ -54,7 +56,8 @@ class StepLosses:
             return
         if not self._copied.query():
             self._copied.synchronize()
-        loss, *rest = (float(value) / self._processes.count for value in self._values)
+        copies = (value / self._processes.count for value in self._values.tolist())
+        loss, *rest = (next(copies) if isinstance(figure, Tensor) else float(figure) for figure in self._reading)
         # A fused optimizer skips an overflowing fp16 step on the device, where accelerate does not see it.
         if math.isfinite(loss) or self._trainer.accelerator.scaler is None:
             self._state.unjudged_losses.append([loss if math.isfinite(loss) else NOT_FINITE, *rest])

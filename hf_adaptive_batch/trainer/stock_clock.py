@@ -109,9 +109,14 @@ class StockClock:
         batches_per_epoch = ceil_div(state.epoch_length, state.first_batch_size // state.first_accumulation_steps)
         return cursor.epoch + epochs + steps * state.first_accumulation_steps / batches_per_epoch
 
+    @staticmethod
+    def is_own(callback: Any) -> bool:
+        """Ours and transformers', which always count the optimizer's steps."""
+        return _comes_from(callback, _OWN_PACKAGES)
+
     def follows(self, callback: Any) -> bool:
         """Whether the callback is shown the stock run's steps."""
-        if _comes_from(callback, _OWN_PACKAGES):
+        if self.is_own(callback):
             return False
         is_library = self._is_for_libraries and _comes_from(callback, _LIBRARIES)
         return self._is_for_all or (is_library and any(_handler(callback, event) for event in _STEP_EVENTS))
@@ -132,7 +137,7 @@ class StockClock:
             and type(callback).__name__ == "WandbCallback"
         ):
             return partial(self.showing, self.stock_step)  # a sweep compares its runs by their logs
-        if _comes_from(callback, _OWN_PACKAGES) or event not in _ACTING_EVENTS:
+        if self.is_own(callback) or event not in _ACTING_EVENTS:
             return None if self._real is None else partial(self.showing, None)
         if (handler := _handler(callback, event)) is None:
             return None

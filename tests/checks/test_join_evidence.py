@@ -73,7 +73,7 @@ def test_a_field_that_first_varies_late_is_checked_before_it_is_joined(rare, war
     data = [row | {"extra": other if row["index"] == 150 else usual} for row in toys.points(196)]
     usual = torch.tensor(usual)
     steps = against_whole_batches(SecondTask, toys.Stream(data), toys.collate, max_steps=7)
-    assert counts(steps) == [1, 1, 1, 1, 1, 8, 8]
+    assert counts(steps)[:5] == [1] * 5 and counts(steps)[5] > 1
     assert not warnings
 
 

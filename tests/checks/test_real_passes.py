@@ -1,9 +1,11 @@
 """What changes with a pass's size, its width, the model's mode or the time must not reach a joined step."""
 
+import gc
 import json
 import random
 import re
 import signal
+import weakref
 from unittest import mock
 
 import pytest
@@ -13,7 +15,7 @@ import toys
 import transformers as hf
 from harness import assert_same_weights, make_trainer
 from layouts import recorded
-from plain import grows, passes, run
+from plain import grows
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -155,17 +157,13 @@ def test_a_term_that_starts_with_an_epoch_is_found_before_its_first_step():
 
 
 def test_a_late_mismatch_names_the_steps_that_it_may_have_touched(warnings):
-    cls = type("Later", (Staged,), {"has_term": staticmethod(lambda state: state.global_step >= 170)})
+    cls = type("Later", (Staged,), {"has_term": staticmethod(lambda state: state.global_step >= 160)})
     callback = AdaptiveBatchCallback(regroup=True, schedule="1M:16")
-    trainer = run(
-        [callback],
-        data=toys.points(600),
-        cls=cls,
-        **ONE_BY_EIGHT | {"gradient_accumulation_steps": 2, "num_train_epochs": 1},
-    )
-    wrong = [step for step, own in enumerate(passes(trainer), 1) if step > 170 and len(own) == 1]
+    settings = ONE_BY_EIGHT | {"gradient_accumulation_steps": 2}
+    steps, _ = recorded(callback, toys.Classifier(), toys.points(600), toys.collate, cls, **settings)
+    wrong = [number for number, step in enumerate(steps, 1) if number > 160 and len(step.micro_batches) == 1]
     ((first, last),) = re.findall(r"steps (\d+) to (\d+) were cut", " ".join(warnings))
-    assert 70 < int(first) <= wrong[0] and wrong[-1] == int(last) <= 270
+    assert 60 < int(first) <= wrong[0] and wrong[-1] == int(last) <= 260
 
 
 @pytest.mark.parametrize("backward_passes", [0, 2])
@@ -293,6 +291,26 @@ def test_a_joined_pass_that_raises_is_redone_with_the_users_batches(warnings):
     assert models[0].seen == list(range(32))
     assert sum("step 3 failed on a pass that joins" in line for line in warnings) == 1
     assert "private" not in json.dumps(callback.state())
+
+
+def test_a_check_that_runs_out_of_memory_lets_go_of_its_activations():
+    held, alive = [], []
+
+    class Tight(toys.Classifier):
+        def forward(self, x, index, labels):
+            if len(x) > 4:
+                activation = x.clone()
+                held.append(weakref.ref(activation))
+                raise torch.OutOfMemoryError("CUDA out of memory.")
+            alive.extend(tensor for tensor in held if tensor() is not None)
+            return super().forward(x, labels=labels)
+
+    gc.disable()
+    try:
+        recorded(grows(16, 0), Tight(), toys.points(16), toys.collate)
+    finally:
+        gc.enable()
+    assert held and not alive
 
 
 def test_no_string_of_the_data_is_saved():

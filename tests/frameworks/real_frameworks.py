@@ -1,4 +1,4 @@
-"""`make test-frameworks`: the recipes' commands, in LLaMA-Factory and ms-swift themselves, offline on a tiny model."""
+"""`make test-frameworks`: LLaMA-Factory, ms-swift, SetFit and axolotl themselves, offline on a tiny model."""
 
 import json
 import os
@@ -102,6 +102,27 @@ def test_ms_swift(processes):
         environment = {"NPROC_PER_NODE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": launching.free_port()}
     Path("sft.yaml").write_text(yaml.safe_dump(config | SETTINGS))
     output = run_recipe("swift", "swift", **environment)
-    assert f"first batch {2 * processes};" in output
+    assert f"starts at {2 * processes} " in output and "regroup the samples of your batches" in output
     done, total = re.findall(r'"global_step/max_steps": "(\d+)/(\d+)"', Path("out/logging.jsonl").read_text())[-1]
     assert done == total and int(total) < EPOCHS * SAMPLES / 2 / processes
+
+
+def run_script(framework, *options):
+    """With the callback if it has `options`. Returns the steps that the script took, and the rest of its last line."""
+    python, script = ROOT / f".venv-framework-{framework}/bin/python", Path(__file__).parent / "scripts"
+    launcher = ["-m", "hf_adaptive_batch", "run", *options] if options else []
+    code, output = launching.run([str(python), *launcher, str(script / f"{framework}_run.py")], ".")
+    assert code == 0, output[-6000:]
+    steps, rest = re.search(r"steps: (\d+) (.*)", output).groups()
+    return int(steps), rest
+
+
+def test_setfit():
+    steps, heard = run_script("setfit", "--schedule", "64:16")
+    assert (steps, heard) == (64 // 4 + (640 - 64) // 16, "callbacks saw: SetFitModel")
+
+
+def test_axolotl_with_packing():
+    (stock_steps, stock_texts), (steps, texts) = run_script("axolotl"), run_script("axolotl", "--schedule", "8:4")
+    assert texts == stock_texts and len(set(texts.split())) > 0.9 * SAMPLES
+    assert steps < stock_steps / 3

@@ -90,7 +90,7 @@ def test_where_a_single_batch_gets_its_variance(rules, is_stock_step, may_split,
 
 @pytest.mark.parametrize("name", [item.name for item in fields(RunState)])
 def test_no_field_of_a_saved_state_can_be_missing_or_of_another_type(name):
-    state = RunState(8, 8, 1, 100, 100, 8, cursor=Cursor(3, 24, 0, 24, 3))
+    state = RunState(8, 8, 1, 100, 100, batch_size=8, cursor=Cursor(3, 24, 0, 24, 3))
     saved = json.loads(json.dumps(state.to_json()))
     assert RunState.from_json(saved) == state
     for damaged in ({key: value for key, value in saved.items() if key != name}, saved | {name: [[["?"]]]}):

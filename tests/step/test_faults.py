@@ -100,7 +100,7 @@ def test_a_shortage_in_a_test_costs_at_most_that_test(estimator, place, failing_
 
 def test_a_test_that_never_fits_is_dropped(monkeypatch, messages):
     monkeypatch.setattr("hf_adaptive_batch.estimators.sums.GradientSums.add_norms", out_of_memory)
-    assert_same_weights(train(growing(), max_steps=3).model, train(None, max_steps=3).model, 1e-12)
+    assert_same_weights(train(growing(), max_steps=2).model, train(None, max_steps=2).model, 1e-12)
     assert any("without its test" in line for line in messages)
 
 

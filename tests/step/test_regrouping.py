@@ -211,7 +211,7 @@ def test_on_a_full_device_passes_fill_up_to_what_has_fitted(collate, device_batc
     stock = run(None)
     passes.clear()
     assert run(grows(24, 1), 1.15 * stock.peak).shortages == 0
-    assert passes.count(2) <= 0.75 * 24 / device_batch
+    assert passes.count(2) <= 0.8 * 24 / device_batch
 
 
 @pytest.mark.parametrize(

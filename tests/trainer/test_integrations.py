@@ -155,7 +155,7 @@ def test_dpo_trainer(messages, warnings):
 
     assert_a_grown_run_equals_one_large_batch(build)
     assert_tests_change_nothing_and_then_grow(build, "microbatch", messages, ["rewards/chosen"])
-    assert not [line for line in warnings if "few steps" not in line]
+    assert not [line for line in warnings if "few steps" not in line and "logged means" not in line]
 
 
 @pytest.mark.parametrize("name", ["Llama with LoRA", "T5"])

@@ -166,8 +166,8 @@ def test_a_batch_far_above_the_noise_scale_is_told_of_the_option(options, messag
     settings = {"per_device_train_batch_size": 64, "gradient_accumulation_steps": 4, "learning_rate": 1e-4}
     run(
         [AdaptiveBatchCallback(**options), clock],
-        data=toys.points(256),
-        num_train_epochs=60 if options else 220,
+        data=toys.points(2560),
+        num_train_epochs=6 if options else 22,
         **settings,
     )
     named = [line for line in messages if re.search(r"noise scale.*`min_batch_size", line, re.DOTALL)]

@@ -11,6 +11,7 @@ from torch.nn.modules.batchnorm import _BatchNorm as BatchNorm
 from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import TreeSpec, tree_flatten, tree_leaves, tree_map_only, tree_unflatten
+from torch.utils.data._utils import fetch
 from torch.utils.data._utils.pin_memory import pin_memory
 
 # Attributes of every module.
@@ -86,6 +87,11 @@ def run_opening_collectives(ddp: Any) -> None:
 
 def may_use_cuda_graphs() -> bool:
     return "torch._inductor.cudagraph_trees" in sys.modules
+
+
+def fetch_samples(dataset: Any, keys: list[Any]) -> Any:
+    """Through the fetcher that a loader would use, which a framework may have replaced to read its own kind of key."""
+    return fetch._MapDatasetFetcher(dataset, True, lambda samples: samples, False).fetch(keys)
 
 
 def show_worker(dataset: Any) -> None:
