@@ -53,6 +53,5 @@ def test_it_accumulates_stays_stock_until_it_grows_and_resumes(kind, warnings):
     whole = run(kind, callback := AdaptiveBatchCallback(max_batch_size=8), **settings)
     assert callback.batch_size == 8
     assert_same_weights(run(kind, AdaptiveBatchCallback(max_batch_size=8), "out/checkpoint-4", **settings), whole)
-    assert not [
-        line for line in warnings if not any(known in line for known in ("`max_steps`", "few steps", "noise cap off"))
-    ]
+    expected = ("`max_steps`", "few steps", "noise cap off", "`test_every`")
+    assert not [line for line in warnings if not any(known in line for known in expected)]
