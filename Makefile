@@ -20,7 +20,9 @@ FRAMEWORK_swift := ms-swift==4.6.0 "transformers==5.19.*" "peft==0.20.*" "trl==0
 FRAMEWORK_setfit := setfit==1.2.0 evaluate
 FRAMEWORK_axolotl := axolotl==0.19.0 axolotl-contribs-lgpl==0.0.7 axolotl-contribs-mit==0.0.6 transformers==5.16.1 \
 	accelerate==1.13.0 trl==1.9.0 peft==0.20.0 tokenizers==0.23.1 huggingface-hub==1.17.0 datasets==4.8.4 \
-	"dill<0.4.2" "fsspec<=2026.2.0" "kernels==0.16.*" "kernels-data==0.16.*" numba llvmlite addict colorama
+	"dill<0.4.2" "fsspec<=2026.2.0" "kernels==0.16.*" "kernels-data==0.16.*" numba llvmlite addict colorama \
+	fire python-dotenv posthog backoff distro mistral-common pydantic-extra-types pycountry tiktoken nvidia-ml-py \
+	optimum fastcore art
 
 .PHONY: demo test test-long test-frameworks test-compat test-gpu quality style examples benchmarks
 .PRECIOUS: $(VENV)/.installed-% .venv-compat-%/.installed .venv-framework-%/.installed

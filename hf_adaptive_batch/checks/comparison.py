@@ -220,7 +220,9 @@ class _Comparison:
             for passes, tables in zip(self._trial.others, others, strict=True):
                 terms = _weighed(mean, passes, tables, total)
                 scale = torch.maximum(sizes, _sizes(terms)).maximum(least)
-                found.append(((terms.sum(0) - expected.sum(0)).norm(dim=1) / scale).nan_to_num(math.inf, math.inf))
+                error = ((terms.sum(0) - expected.sum(0)).norm(dim=1) / scale).nan_to_num(math.inf, math.inf)
+                has_other_labels = mean.counts_labels and sum(map(mean.count, passes)) != total
+                found.append(error + math.inf if has_other_labels and self._trial.is_joined else error)
             errors[mean] = torch.stack(found).amax(0)
         return errors
 

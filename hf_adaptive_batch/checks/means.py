@@ -53,7 +53,7 @@ class LossMean(Enum):
         if self is LossMean.ITEMS and micro_batch.num_items is not None:
             return float(micro_batch.num_items.flatten()[0])  # nn.DataParallel has a copy for each GPU
         if self.counts_labels and class_labels(micro_batch.inputs) is not None:
-            return float(self._labels_by_row(micro_batch.inputs).sum())
+            return float(self._labels_by_row(micro_batch.inputs).sum()) - micro_batch.filled_labels
         return 1.0 if self is LossMean.BATCH else float(micro_batch.samples)
 
     def divisor(self, micro_batch: MicroBatch) -> float:

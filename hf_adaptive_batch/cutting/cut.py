@@ -96,10 +96,12 @@ class PassCost:
     overhead: float
     # Attention that spans a whole padding-free row costs its square, which at this length equals the rest.
     square_length: float = np.inf
+    lone_text: float = 0.0  # what a pass of one sample costs besides, since it keeps that sample's own width
 
     def __call__(self, sizes: Counts) -> NDArray[np.float64]:
         tokens = sizes[..., TOKENS]
-        return self.overhead + tokens * (1 + tokens / self.square_length)
+        overhead = self.overhead + self.lone_text * (sizes[..., SAMPLES] == 1)
+        return overhead + tokens * (1 + tokens / self.square_length)
 
 
 def fit(sizes: Counts, limits: Counts) -> NDArray[np.bool_]:

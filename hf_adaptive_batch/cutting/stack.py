@@ -15,6 +15,9 @@ from .cut import UNLIMITED, Counts, Groups, PassCost, Pieces, cut_by_length, cut
 from .layouts.base import Layout, Rows
 from .padding import Padding
 
+# Where shapes are to be few, a cut takes on this many roundings' worth of padding to find a text some company.
+_LONE_TEXT_MULTIPLES = 4
+
 
 @dataclass(frozen=True)
 class Joining:
@@ -166,7 +169,9 @@ class Stack:
 
     @property
     def cost(self) -> PassCost:
-        return self.joining.cost if self.first.is_flat else PassCost(self.joining.cost.overhead)
+        if self.first.is_flat:
+            return self.joining.cost
+        return PassCost(self.joining.cost.overhead, lone_text=_LONE_TEXT_MULTIPLES * (self.joining.width_multiple - 1))
 
     def random_cut(self, limits: Counts, fewest_passes: int, seed: int | None) -> "StackCut | None":
         """Passes whose samples are independent draws. With a `seed`, the batches are not, and are shuffled."""

@@ -28,6 +28,7 @@ class MicroBatch:
     weight: float = 1.0
     random_state: RandomState | None = None  # as its training pass found it, where a test will repeat that pass
     batch_sizes: tuple[int, ...] = ()  # of the user's batches in it, where BatchNorm has to keep them apart
+    filled_labels: int = 0  # places that joining has padded with a real label, which a count of labels leaves out
 
     @property
     def elements(self) -> int:

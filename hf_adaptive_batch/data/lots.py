@@ -45,5 +45,11 @@ class Lot:
             parts = [Rows(self.layouts[place], start, stop) for place, start, stop in plan.parts]
             sizes = tuple(part.stop - part.start for part in parts)
             inputs = parts[0].layout.join(parts, plan.widths, padding)
-            made = replace(made, inputs=inputs, samples=sum(sizes), batch_sizes=sizes if plan.keeps_batches else ())
+            made = replace(
+                made,
+                inputs=inputs,
+                samples=sum(sizes),
+                batch_sizes=sizes if plan.keeps_batches else (),
+                filled_labels=parts[0].layout.filled_labels(parts, plan.widths, padding),
+            )
         return replace(made, samples=0) if plan.is_filler else made

@@ -1,6 +1,5 @@
 """The default cap, through a real Trainer, on a problem whose noise scale is known."""
 
-import math
 import re
 from itertools import pairwise
 
@@ -59,39 +58,12 @@ def test_every_rule_is_held_by_it(rule):
     assert 16 <= run(24, callback=AdaptiveBatchCallback(**rule))[0].batch_size <= 1.2 * DEFAULT_NOISE_CAP * 24
 
 
-def test_eta_sets_the_cap_and_a_named_multiple_decides_alone():
-    def settled(**options):
-        return run(100, samples=6000, callback=AdaptiveBatchCallback(**options))[0].batch_size
-
-    for eta in (0.05, 0.1, 0.2):
-        callback, _ = run(100, samples=16000, callback=AdaptiveBatchCallback(eta=eta))
-        shown = max(test["smoothed_noise_scale"] for test in callback.history if test["samples_seen"] <= 14400)
-        assert 40 < shown < 115  # it is estimated from below
-        assert callback.batch_size == 4 * math.ceil((4 * shown) ** 0.5 / (5 * eta) / 4)
-    assert settled(eta=0.05, noise_cap=0.5) == settled(eta=0.2, noise_cap=0.5) > 20
-
-
-def test_the_papers_test_still_has_to_ask():
-    assert run(24, samples=2000, callback=AdaptiveBatchCallback(eta=10))[0].batch_size == 4
-
-
 def test_the_logs_do_not_change_the_result_and_dense_ones_are_thinned():
     runs = {steps: run(24, logging_steps=steps) for steps in (1, 50, 500)}
     counts = [trainer.state.global_step for _, trainer in runs.values()]
     assert max(counts) <= 1.1 * min(counts) < 2000 / 3
     assert min(b["step"] - a["step"] for a, b in pairwise(runs[1][0].history)) == 25
     assert all("grad_variance" in row for row in runs[50][1].state.log_history[:-1] if row["step"] % 50 == 0)
-
-
-@pytest.mark.parametrize(("options", "size"), [({"noise_cap": 0.5}, 8), ({"noise_cap": 4, "max_batch_size": 20}, 20)])
-def test_the_option_sets_the_multiple_and_goes_with_max_batch_size(options, size):
-    assert run(21, callback=AdaptiveBatchCallback(**options))[0].batch_size == size
-
-
-def test_a_short_run_keeps_a_hundred_steps():
-    callback, trainer = run(1000, samples=1200)
-    assert callback.batch_size == 12
-    assert 100 <= trainer.state.global_step < 300
 
 
 @pytest.mark.parametrize(

@@ -34,6 +34,15 @@ def test_joined_passes_keep_to_few_widths_and_never_exceed_the_longest_text(as_o
     assert_same_weights(*models, 1e-10)
 
 
+def test_a_text_shares_a_pass_rather_than_keep_a_width_of_its_own(as_on_an_accelerator):
+    """Two passes are needed either way. The long text alone would save 64 tokens, and add a shape."""
+    lengths = [96, 32, 32, 32, 90, 30, 30, 30]
+    data = toys.Stream([{"input_ids": [1 + at] * length, "index": at} for at, length in enumerate(lengths)])
+    callback, settings = grows(4, 0, max_micro_batch_tokens=200), {"per_device_train_batch_size": 1, "max_steps": 2}
+    steps, _ = recorded(callback, toys.CountingTokenModel(), data, toys.collate, **settings)
+    assert [tuple(batch["input_ids"].shape) for batch in steps[1].micro_batches] == [(2, 96), (2, 32)]
+
+
 @pytest.mark.parametrize(("batches", "expected"), [(2, [4, 4]), (8, [32])])
 def test_under_batch_norm_batches_are_joined_only_where_that_saves_launches(batches, expected, as_on_an_accelerator):
     assert passes(run([grows(4 * batches, 0)], toys.Classifier(batch_norm=True), max_steps=2))[-1] == expected

@@ -100,6 +100,10 @@ class Layout(ABC):
     def join(self, parts: Sequence[Rows], widths: Sequence[int], padding: Padding) -> Fields:
         """One batch of `parts`, which are laid out as this batch is."""
 
+    def filled_labels(self, parts: Sequence[Rows], widths: Sequence[int], padding: Padding) -> int:
+        """How many more labels than `parts` their joined batch seems to have, where its padding is not -100."""
+        return 0
+
     def _with(self, fields: dict[str, Any]) -> Fields:
         """In the collator's own container, with this batch's settings."""
         joined = copy(self.inputs)

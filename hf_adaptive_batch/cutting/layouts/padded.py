@@ -147,6 +147,14 @@ class PaddedLayout(Layout):
                 joined[name] = _padded(slices, widths[axis], padding.value(name), is_left)
         return self._with(joined)
 
+    def filled_labels(self, parts: Sequence[Rows], widths: Sequence[int], padding: Padding) -> int:
+        axis = self._axis_of.get("labels")
+        if axis is None or padding.value("labels") == IGNORED:
+            return 0
+        labels = self.inputs["labels"]
+        per_place = len(labels) // self.samples * labels.shape[2:].numel()
+        return per_place * sum((stop - start) * (widths[axis] - own.widths[axis]) for own, start, stop in parts)
+
 
 def _padded_axes(tensors: dict[str, Tensor], is_encoder_decoder: bool) -> dict[str, list[str]]:
     """The fields of each axis, by the one that shows its padding: a mask, or labels that have a length of their own."""
