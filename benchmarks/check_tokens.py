@@ -58,8 +58,10 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--steps", nargs="+", type=int, default=[100, 1000])
     parser.add_argument("--seeds", nargs="+", type=int, default=[5, 6, 7])
     parser.add_argument("--bf16", action="store_true")
+    parser.add_argument("--tokenizer", default=SMOL_LM)
+    parser.add_argument("--texts", type=int, default=GSM8K_PROBLEMS)
     args = parser.parse_args(argv)
-    texts = load_texts(args.data, GSM8K_PROBLEMS, SMOL_LM)
+    texts = load_texts(args.data, args.texts, args.tokenizer)
     table = Table(["steps", "tokens in checks, by seed"], args.output)
     for steps in args.steps:
         shares = (share_of_checks(texts, steps, seed, args.bf16) for seed in args.seeds)

@@ -19,7 +19,7 @@ from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainingArgumen
 
 from hf_adaptive_batch import AdaptiveBatchCallback
 
-DEVICE_BATCH, GROWTH, TOKENS = 4, 16, 8
+DEVICE_BATCH, GROWTH = 4, 16
 PROCESSES = int(os.environ.get("WORLD_SIZE", 1))
 
 
@@ -31,10 +31,10 @@ class Stream(torch.utils.data.IterableDataset):
         return iter(self.rows)
 
 
-def stepper(is_stream: bool, device_batch: int, **options: object) -> Stepper:
+def stepper(is_stream: bool, tokens: int, device_batch: int, **options: object) -> Stepper:
     torch.manual_seed(0)
     shape = {"hidden_size": 64, "intermediate_size": 128, "num_hidden_layers": 4, "num_attention_heads": 2}
-    rows = [{"input_ids": row, "labels": row} for row in torch.randint(128, (20_000, TOKENS))]
+    rows = [{"input_ids": row, "labels": row} for row in torch.randint(128, (20_000, tokens))]
     quiet = {"save_strategy": "no", "report_to": [], "disable_tqdm": True, "log_level": "error"}
     args = TrainingArguments(
         tempfile.gettempdir(),
@@ -52,14 +52,19 @@ def stepper(is_stream: bool, device_batch: int, **options: object) -> Stepper:
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--turns", type=int, default=60)
-    turns, schedule = parser.parse_args(argv).turns, {1: DEVICE_BATCH * GROWTH * PROCESSES}
+    parser.add_argument("--tokens", type=int, default=8, help="in each text")
+    args = parser.parse_args(argv)
+    schedule = {1: DEVICE_BATCH * GROWTH * PROCESSES}
     lines = ["| data | processes | merged | not merged |", "| --- " * 4 + "|"]
     for is_stream in (False, True):
-        stock = stepper(is_stream, DEVICE_BATCH * GROWTH)
-        grown = [stepper(is_stream, DEVICE_BATCH, schedule=schedule, regroup=regroup) for regroup in (None, False)]
+        stock = stepper(is_stream, args.tokens, DEVICE_BATCH * GROWTH)
+        grown = [
+            stepper(is_stream, args.tokens, DEVICE_BATCH, schedule=schedule, regroup=regroup)
+            for regroup in (None, False)
+        ]
         for step in [stock, *grown] * 3:
             step()
-        times = [[seconds(step) for step in (stock, *grown)] for _ in range(turns)]
+        times = [[seconds(step) for step in (stock, *grown)] for _ in range(args.turns)]
         for step in (*reversed(grown), stock):
             step.close()
         cells = ["{:.2f} ± {:.2f}".format(*median_with_error([turn[at] / turn[0] for turn in times])) for at in (1, 2)]

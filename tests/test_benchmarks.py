@@ -11,10 +11,12 @@ import cnn_last_batch
 import cnn_seeds
 import datasets
 import gpu_report
+import idle_step
 import image_classification
 import inner_product_seeds
 import input_share
 import jobs
+import large_batches
 import launching
 import merged_passes
 import numpy as np
@@ -53,6 +55,20 @@ def test_one_liner_and_tuning(data, capsys):
     printed = capsys.readouterr().out
     assert all(f"| `decoder` | {arm} | 1 | 12 |" in printed for arm in one_liner.ARMS)
     assert "| defaults | 1.0×" in printed
+
+
+def test_large_batches(data, capsys, monkeypatch):
+    monkeypatch.setitem(large_batches.SETTINGS, "decoder", large_batches.Setting("decoder", 2, 4, 1, 4e-3))
+    large_batches.main([data, "--jobs", "decoder", "--seeds", "1"])
+    sweep = one_liner.read_results(Path("runs/large_batches.json"))["decoder"]["sweep"]
+    rate = re.search(r"`decoder` \| 2 × 4 \| (\S+) \| 1 \|", capsys.readouterr().out)[1]
+    assert sweep[rate]["loss"] <= min(sweep[str(float(rate) * factor)]["loss"] for factor in (0.5, 2))
+
+
+def test_idle_step(data, capsys, monkeypatch):
+    monkeypatch.setattr(idle_step, "mlp", jobs.decoder)
+    idle_step.main([data, "--turns", "3"])
+    assert re.search(r"An idle step takes \d+\.\d\d ± ", capsys.readouterr().out)
 
 
 def test_wall_time(data, capsys, monkeypatch):

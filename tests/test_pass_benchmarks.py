@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import batch_norm_passes
+import check_tokens
 import lora_steps
 import pytest
 import text_passes
@@ -48,6 +49,12 @@ def test_lora_steps(capsys):
     lora_steps.main([".", "--model", "model", "--shapes", "1x4", "--steps", "2"])
     stock_tokens, tokens = re.search(r"\| 4\.0 → \S+ \| (\d+) → (\d+) \|", capsys.readouterr().out).groups()
     assert int(tokens) >= int(stock_tokens)  # single texts have no padding, so fewer would mean other texts
+
+
+def test_check_tokens(capsys):
+    check_tokens.main([".", "--tokenizer", "model", "--texts", "64", "--steps", "2", "8", "--seeds", "0"])
+    short, long = map(float, re.findall(r"\| ([\d.]+)% \|", capsys.readouterr().out))
+    assert short > long > 0
 
 
 def test_batch_norm_passes(capsys):

@@ -12,6 +12,7 @@ from transformers import Trainer
 
 from ..utils.errors import unsupported
 from ..utils.internals.torch import tree_leaves
+from ..utils.internals.transformers import around_prepare_inputs
 from ..utils.patching import patched
 from ..utils.rows import comes_from, tensors_by_path
 
@@ -57,19 +58,33 @@ def _holds_tensors(value: Any) -> bool:
 
 @contextmanager
 def watching_the_batch(trainer: Trainer, inputs: Any, departures: list[str]) -> Iterator[None]:
-    """Add to `departures` if `training_step` gives `compute_loss` another batch than its own. This copies the batch."""
-    compute_loss, refuse_buffers, given = (
-        trainer.compute_loss,
-        refusing_buffered_samples(trainer, inputs),
-        _snapshot(inputs),
-    )
+    """
+    Add to `departures` if `training_step` changes the batch on its way to `compute_loss`. A check runs
+    `_prepare_inputs` once too, so what its first call changes cannot mislead it. This copies the batch.
+    """
+    compute_loss = trainer.compute_loss
+    refuse_buffers = refusing_buffered_samples(trainer, inputs)
+    expected = _snapshot(inputs)
+    is_prepared = False
+
+    def compare(inputs: Any) -> None:
+        if not comes_from(inputs, expected):
+            departures[:] = departures or ["`training_step` changes the batch"]
+
+    def watched_preparation(prepare: Callable[[Any], Any], inputs: Any) -> Any:
+        nonlocal expected, is_prepared
+        if is_prepared:
+            return prepare(inputs)
+        compare(inputs)
+        inputs = prepare(inputs)
+        expected, is_prepared = _snapshot(inputs), True
+        return inputs
 
     def watched_loss(model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
-        if not comes_from(refuse_buffers(inputs), given):
-            departures.append("`training_step` changes the batch")
+        compare(refuse_buffers(inputs))
         return compute_loss(model, inputs, *args, **kwargs)
 
-    with patched(trainer, compute_loss=watched_loss):
+    with patched(trainer, compute_loss=watched_loss), around_prepare_inputs(trainer, watched_preparation):
         yield
 
 

@@ -165,7 +165,6 @@ class TrainingPasses:
 
     def _watch_overrides(self, stack: ExitStack, inputs: Any, num_items: Tensor | None, plan: StepPlan) -> None:
         if self._watches_next_pass:
-            # A check runs `_prepare_inputs` too, so only what `training_step` adds can mislead it.
             departures = self.departures if self.overrides_training_step else []
             stack.enter_context(watching_the_batch(self._trainer, inputs, departures))
         if self.overrides_training_step and (self._watches_next_pass or plan.regroups or not plan.has_whole_batches):

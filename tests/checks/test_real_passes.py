@@ -225,13 +225,13 @@ def test_a_loss_that_indexes_by_its_labels_never_meets_a_guess_and_is_still_join
     assert against_stock(Transitions, texts([4, 9, 6, 7] * 4), learning_rate=1e-3) == [1, 1]
 
 
-@pytest.mark.parametrize(("divisor", "passes"), [(torch.sum, 1), (torch.numel, 8)], ids=["tokens", "padded size"])
+@pytest.mark.parametrize(("divisor", "passes"), [(torch.sum, 4), (torch.numel, 8)], ids=["tokens", "padded size"])
 def test_padding_that_a_mask_hides_is_not_counted_among_the_labels(divisor, passes):
-    """Such a loss cannot tell a real label from -100, so its labels are padded with a real one."""
+    """Such a loss has its labels padded with a real one. Only texts of one length weigh the same in it."""
 
     class Masking(hf.Trainer):
         def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
-            logits = (model.embedding(inputs["input_ids"]) @ model.embedding.weight.T).transpose(1, 2)
+            logits = model(input_ids=inputs["input_ids"], labels=inputs["input_ids"])["logits"].transpose(1, 2)
             losses = F.cross_entropy(logits, inputs["labels"], reduction="none")
             return (losses * inputs["attention_mask"]).sum() / divisor(inputs["attention_mask"])
 

@@ -14,6 +14,7 @@ from harness import assert_same_weights, make_trainer
 from layouts import recorded
 from plain import grows, indices, own_callback, passes, plain_trainer, run, sizes
 from torch.utils.data import DataLoader, get_worker_info
+from torch.utils.data._utils import fetch
 
 from hf_adaptive_batch import AdaptiveBatchCallback
 
@@ -260,6 +261,49 @@ def test_a_field_with_the_lengths_of_a_padding_free_row_is_made_anew():
     recorded(None, models[1], toys.texts(32), collate, **settings)
     assert len(steps[0].micro_batches) == 1
     assert_same_weights(*models, 1e-12)
+
+
+@pytest.mark.parametrize(("place", "count"), [("_prepare_inputs", 1), ("before", 4), ("twice", 4)])
+def test_what_prepare_inputs_changes_is_not_blamed_on_a_training_step(place, count):
+    """ms-swift cuts its labels in the one, and only opens a context in the other."""
+
+    def shifted(inputs):
+        return {**inputs, "input_ids": inputs["input_ids"] % 12 + 1}
+
+    class Preparing(hf.Trainer):
+        def _prepare_inputs(self, inputs):
+            return shifted(super()._prepare_inputs(inputs))
+
+        def training_step(self, model, inputs, *args):
+            change = {"before": shifted, "twice": self._prepare_inputs}.get(place, dict)
+            return super().training_step(model, change(inputs), *args)
+
+    models, settings = (toys.CountingTokenModel(), toys.CountingTokenModel()), {"gradient_accumulation_steps": 4}
+    callback = AdaptiveBatchCallback(regroup=True)
+    steps, _ = recorded(callback, models[0], toys.texts(32), toys.collate, Preparing, **settings)
+    recorded(None, models[1], toys.texts(32), toys.collate, Preparing, **settings)
+    assert len(steps[-1].micro_batches) == count
+    assert_same_weights(*models, 1e-12)
+
+
+def test_a_fetcher_that_a_framework_has_replaced_reads_the_samples(monkeypatch):
+    """axolotl's takes a list of indices for a bin of texts, which the data set itself would refuse."""
+
+    class Bins(fetch._MapDatasetFetcher):
+        def fetch(self, keys):
+            if not isinstance(keys[0], list):
+                return super().fetch(keys)
+            return self.collate_fn([self.dataset[key] for packed in keys for key in packed])
+
+    class Packing(hf.Trainer):
+        def get_train_dataloader(self):
+            batches = [[[first, first + 1], [first + 2, first + 3]] for first in range(0, 32, 4)]
+            return DataLoader(self.train_dataset, batch_sampler=batches, collate_fn=self.data_collator)
+
+    monkeypatch.setattr(fetch, "_MapDatasetFetcher", Bins)
+    steps, _ = recorded(grows(4, 2), toys.CountingTokenModel(), toys.texts(32), toys.collate, Packing)
+    assert [index for step in steps for batch in step.micro_batches for index in batch["index"]] == [*range(32)]
+    assert len(steps) < 8
 
 
 @pytest.mark.parametrize(

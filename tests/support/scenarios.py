@@ -213,13 +213,16 @@ def cramped():
 
 
 def merging(order="indexed", shortage="never"):
-    """Passes that merge under DDP. On the last process, one of over 8 samples may run out of memory."""
+    """Passes that merge under DDP. On the last process, one of over 8 samples may run out of memory, or raise."""
 
     class Tight(toys.CountingTokenModel):
         def outputs(self, input_ids, labels, count):
             is_short = RANK == PROCESSES - 1 and len(input_ids) > 8
             if is_short and shortage == "forward":
                 out_of_memory()
+            is_training = all(isinstance(parameter, torch.nn.Parameter) for parameter in self.parameters())
+            if is_short and is_training and shortage == "error":
+                raise ValueError("This pass is too large for me.")
             trainer.accelerator.gather_for_metrics(labels[:, 0])  # as TRL's losses do
             if shortage == "collective":
                 dist.all_reduce(torch.zeros(()))

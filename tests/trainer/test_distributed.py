@@ -74,7 +74,8 @@ MERGING = [f"merging:{order}:{short}" for order in ("indexed", "stream") for sho
 def pair(tmp_path_factory):
     others = ["by_noise", "short_in_a_test", "without_room", "unprobed:yes", "unprobed:no", "unsharded"]
     others += [f"{name}{resume}" for name in ("static_graph", "self_sharding") for resume in ("", ":checkpoint-3")]
-    others += [*MERGING, "merging:indexed:collective", "lopsided:none", "flat_on_a_full_device", "rebalanced"]
+    others += [*MERGING, "merging:indexed:collective", "merging:indexed:error"]
+    others += ["lopsided:none", "flat_on_a_full_device", "rebalanced"]
     return launch(tmp_path_factory.mktemp("pair"), 2, *GROUPED, *others)
 
 
@@ -122,6 +123,13 @@ def test_merged_passes_have_the_gradient_of_one_and_a_shortage_loses_nothing(pai
         *merged, synchronising = map(len, rank[3].micro_batches)
         assert synchronising <= 4 and len(steps) == 5
         assert max(merged) > 8 if run.endswith("never") else max(merged) <= 8
+
+
+def test_a_joined_pass_that_raises_on_one_process_is_redone_by_all_with_whole_batches(pair):
+    steps, data = together(pair["merging:indexed:error"]), toys.texts(280)
+    assert sorted(index for step in steps for index in step.indices) == [*range(280)]
+    assert {len(batch) for step in steps for batch in step.micro_batches} == {4}
+    plain.assert_gradients_of_one_pass(make_trainer(None, toys.CountingTokenModel()), data, steps)
 
 
 def test_processes_whose_texts_need_different_numbers_of_passes_keep_in_step(pair):

@@ -89,6 +89,11 @@ def prepare_inputs(trainer: Trainer, inputs: Any) -> Any:
     return trainer._prepare_inputs(inputs)
 
 
+def around_prepare_inputs(trainer: Trainer, wrapper: Callable[..., Any]) -> AbstractContextManager[None]:
+    """The `wrapper` gets the Trainer's own method and the batch."""
+    return patched(trainer, _prepare_inputs=partial(wrapper, trainer._prepare_inputs))
+
+
 def overrides_prepare_inputs(trainer: Trainer) -> bool:
     return not is_stock(trainer._prepare_inputs)
 
