@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from itertools import chain, islice
+from itertools import accumulate, chain, islice, pairwise
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -94,7 +94,16 @@ class WindowReader(Dataset):
             return [MicroBatch(self.collator(samples), sum(window.sizes))]
         if window.by_length:  # longest first: that micro-batch takes the most memory, and the rest reuse it
             samples = sorted(samples, key=sample_length, reverse=True)
-        return collate_window(samples, window.sizes, window.filler_size, self.collator)
+        if len(samples) == sum(map(len, window.indices.values())) or not any(window.sizes):
+            return collate_window(samples, window.sizes, window.filler_size, self.collator)
+        # The data set has dropped some or made more. All of them train, and count as those that were asked for.
+        ends = [end * len(samples) // sum(window.sizes) for end in accumulate(window.sizes, initial=0)]
+        shares = [stop - start for start, stop in pairwise(ends)]
+        batches = collate_window(samples, shares, window.filler_size, self.collator)
+        return [
+            replace(batch, samples=size if batch.samples else 0)
+            for batch, size in zip(batches, window.sizes, strict=True)
+        ]
 
     def read(self, indices_by_epoch: dict[int, list[Any]]) -> Any:
         if not hasattr(self.dataset, "set_epoch"):

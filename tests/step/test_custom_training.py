@@ -203,6 +203,19 @@ def test_a_data_set_may_stack_its_own_batches():
     assert_same_weights(ours.model, plain.model)
 
 
+@pytest.mark.parametrize("copies", [lambda index: 2, lambda index: 1 + index % 3, lambda index: bool(index % 4)])
+def test_a_data_set_may_give_more_or_fewer_samples_than_it_is_asked_for(copies):
+    """As a transform does that cuts long texts into chunks, or drops bad rows."""
+
+    class Uneven(Phased):
+        def __getitems__(self, indices):
+            return [self[index] for index in indices for _ in range(copies(index))]
+
+    ours = train(growing(schedule={8: 16}), data=Uneven(), num_train_epochs=1)
+    stock = train(None, data=Uneven(), num_train_epochs=1)
+    assert sorted(ours.indices) == sorted(stock.indices) and ours.state.global_step < stock.state.global_step / 2
+
+
 def test_a_stream_of_tensors_needs_no_open_file_for_each():
     data = toys.Stream([sample | {"x": sample["x"].clone()} for sample in toys.points(900)])
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
