@@ -51,7 +51,8 @@ class LossMean(Enum):
         if not micro_batch.samples:
             return 0.0
         if self is LossMean.ITEMS and micro_batch.num_items is not None:
-            return float(micro_batch.num_items.flatten()[0])  # nn.DataParallel has a copy for each GPU
+            copies = micro_batch.num_items  # nn.DataParallel has one for each GPU
+            return float(copies.flatten()[0] if copies.dim() else copies)
         if self.counts_labels and class_labels(micro_batch.inputs) is not None:
             return float(self._labels_by_row(micro_batch.inputs).sum()) - micro_batch.filled_labels
         return 1.0 if self is LossMean.BATCH else float(micro_batch.samples)

@@ -134,7 +134,9 @@ class Feed:
             self._fetch()  # accelerate's loader looks one batch ahead, which orders the random draws
         return micro_batches
 
-    def _fetches(self, plan: StepPlan) -> Iterator[tuple[list[tuple[Sequence[int], list[int]]], int]]:
+    def _fetches(
+        self, plan: StepPlan, is_seeded: bool = True
+    ) -> Iterator[tuple[list[tuple[Sequence[int], list[int]]], int | None]]:
         """For each fetch: the positions and the micro-batch sizes of its windows, and a seed for random transforms."""
         rank = self._processes.rank
         for index, cuts in enumerate(plan.fetches(rank)):
@@ -142,4 +144,4 @@ class Feed:
             if plan.arrangement == "by_length":
                 positions = [position for cut in cuts for position in cut]
                 windows = [(positions or range(plan.filler_size), [len(cut) for cut in cuts])]
-            yield windows, derive_seed(self._seed, plan.start.samples_seen, rank, index)
+            yield windows, derive_seed(self._seed, plan.start.samples_seen, rank, index) if is_seeded else None

@@ -109,12 +109,12 @@ class IndexedFeed(Feed):
     def _fetches_of(self, plan: StepPlan, repeatable: bool = False) -> Iterator[Fetch]:
         ambient = self.planner.follows_stock and not repeatable
         by_length = plan.arrangement == "by_length"
-        for cuts, seed in self._fetches(plan):
+        for cuts, seed in self._fetches(plan, is_seeded=not (ambient and plan.is_stock)):
             windows = [
                 Window(self._orders.indices(plan.start, positions, ambient), sizes, by_length, plan.filler_size)
                 for positions, sizes in cuts
             ]
-            yield Fetch(None if ambient and plan.is_stock else seed, windows)
+            yield Fetch(seed, windows)
 
     def _prefetched(self, plan: StepPlan) -> Iterator[MicroBatch]:
         # As in a stock run, new workers bring in what has changed in the data set since the last epoch.
@@ -122,7 +122,7 @@ class IndexedFeed(Feed):
         is_stale = renews_workers and plan.start.epoch != self._started_in_epoch
         if self._iterator is None or is_stale or not self._skip_to(plan):
             self._restart_at(plan)
-        for _ in plan.fetches(self._processes.rank):
+        for _ in range(plan.fetch_count):
             micro_batches = self._take_fetched()
             self._in_flight.popleft()
             yield from micro_batches

@@ -131,6 +131,8 @@ class EpochOrders:
 
     def forget_before(self, epoch: int) -> None:
         """The recipe of the epoch before stays, for a checkpoint between the two."""
+        if min(self._recipes, default=epoch) >= epoch - 1 and min(self._orders, default=epoch) >= epoch:
+            return
         self._orders = {kept: order for kept, order in self._orders.items() if kept >= epoch}
         self._keys = {kept: keys for kept, keys in self._keys.items() if kept >= epoch}
         self._recipes = {kept: recipe for kept, recipe in self._recipes.items() if kept >= epoch - 1}

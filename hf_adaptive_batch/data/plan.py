@@ -77,6 +77,14 @@ class StepPlan:
         is_dealt_evenly = len(set(sizes)) == 1 and not len(sizes) % self.processes
         return self.processes == 1 or (is_dealt_evenly and not self.regroups)
 
+    @property
+    def _fetch_width(self) -> int:
+        return _MOST_FETCHED_BATCHES if self.arrangement == "by_length" else self.batches_per_fetch
+
+    @property
+    def fetch_count(self) -> int:
+        return ceil_div(self.passes, self._fetch_width)
+
     def fetches(self, rank: int) -> Iterator[list[Sequence[int]]]:
         """This process's micro-batches as positions in the step. Those in one list are fetched together."""
         positions: Sequence[int] = range(self.samples)
@@ -84,7 +92,7 @@ class StepPlan:
             positions = random.Random(self.start.samples_seen).sample(positions, len(positions))
         sizes = (*self.micro_batch_sizes, *[0] * (-len(self.micro_batch_sizes) % self.processes))
         own = list(pairwise(accumulate(sizes, initial=0)))[rank :: self.processes]
-        width = _MOST_FETCHED_BATCHES if self.arrangement == "by_length" else self.batches_per_fetch
+        width = self._fetch_width
         for first in range(0, len(own), width):
             yield [positions[start:stop] for start, stop in own[first : first + width]]
 

@@ -115,7 +115,7 @@ class TrainingPasses:
                 counted = self.count_items(list(alike))
                 if (total := counted[0].num_items) is not None and len(counted) > 1:
                     mean = total.to(widest_float(total.device)) / len(counted)
-                    counted = [replace(batch, num_items=mean) for batch in counted]
+                    counted = [MicroBatch(batch.inputs, batch.samples, mean, batch.weight) for batch in counted]
                 yield from counted
 
     def divides(self, micro_batch: MicroBatch) -> bool:

@@ -29,12 +29,25 @@ class Events:
 
     @contextmanager
     def listening(
-        self, before: Handlers, around: Surroundings, after: Handlers, always: Callable[[], None]
+        self,
+        before: Handlers,
+        around: Surroundings,
+        after: Handlers,
+        always: Callable[[], None],
+        is_steady: Callable[[], bool],
     ) -> Iterator[None]:
+        """While `is_steady`, callbacks that needed no surroundings for an event are not asked about again."""
+        handler = self._handler
+        plain: dict[str, list[Any]] = {}
+
         def call_event(event: str, args: Any, state: Any, control: TrainerControl, **kwargs: Any) -> TrainerControl:
             if event in before:
                 before[event](control)
-            control = self.fire(around, event, args, state, control, **kwargs)
+            if is_steady() and (plain.get(event) == handler.callbacks or self._is_plain(around, event)):
+                plain[event] = handler.callbacks.copy()
+                control = self._call_event(event, args, state, control, **kwargs)
+            else:
+                control = self.fire(around, event, args, state, control, **kwargs)
             always()
             if event in after:
                 after[event](control)
@@ -43,11 +56,13 @@ class Events:
         with patched(self._handler, call_event=call_event):
             yield
 
+    def _is_plain(self, around: Surroundings, event: str) -> bool:
+        return all(around(callback, event) is None for callback in self._handler.callbacks)
+
     def fire(self, around: Surroundings, event: str, *args: Any, **kwargs: Any) -> TrainerControl:
-        callbacks = self._handler.callbacks
-        if all(around(callback, event) is None for callback in callbacks):
+        if self._is_plain(around, event):
             return self._call_event(event, *args, **kwargs)
-        stand_ins = _StandIns(callbacks, around, event)
+        stand_ins = _StandIns(self._handler.callbacks, around, event)
         stand_ins.put_in()
         try:
             return self._call_event(event, *args, **kwargs)

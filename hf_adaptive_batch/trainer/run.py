@@ -103,7 +103,13 @@ class Run:
         cleanup.enter_context(around_reporting(trainer, self._progress.report))
         self._events = events = Events(trainer)
         cleanup.enter_context(
-            events.listening(before_callbacks, self._around_callback, after_callbacks, self._keep_accumulation)
+            events.listening(
+                before_callbacks,
+                self._around_callback,
+                after_callbacks,
+                self._keep_accumulation,
+                lambda: not self.state.resized,
+            )
         )
         # The feed finds its own place in the data. With this, the loop skips nothing and restores the RNG at once.
         self._until_begin = cleanup.enter_context(ExitStack())
@@ -290,7 +296,7 @@ class Run:
             # The short step that ends a pass over a stream is a whole one of the stock run's `max_steps`.
             size = round_up(plan.start.offset + size, state.first_batch_size) - plan.start.offset
         cursor = self._budget.advance(plan.start, size, ends_epoch)
-        return cursor if state.resized else replace(cursor, stock_step=cursor.step)
+        return cursor if state.resized or cursor.stock_step == cursor.step else replace(cursor, stock_step=cursor.step)
 
     def _end_step(self, control: TrainerControl) -> None:
         state, attempt, plan = self.state, self._step.attempt, self._step.attempt.plan

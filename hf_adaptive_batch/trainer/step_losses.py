@@ -30,23 +30,26 @@ class StepLosses:
         # A `Reading`. Some optimizers keep even the scheduler's rate on the device.
         self._on_host = torch.zeros(3, dtype=torch.float32, device="cpu", pin_memory=device.type not in ("cpu", "mps"))
         self._values = self._on_host.numpy()
+        self._loss_on_host = self._on_host[0]
         self._reading: list[Any] = []  # of the latest step, whose tensors are being copied
         self._copied = torch.get_device_module(device).Event()
         self._is_on_its_way = False
 
     def add(self, loss: Tensor, ends_step: bool) -> None:
         """Take what one call of `training_step` gives the loop."""
-        self._slots.append(loss.detach().sum(dtype=torch.float32))
+        # Each operation on a tensor shows in a small model's step, so one process leaves out what it can.
+        is_ready = self._processes.count == 1 and loss.dtype == torch.float32 and not (loss.dim() or loss.requires_grad)
+        self._slots.append(loss if is_ready and ends_step else loss.detach().sum(dtype=torch.float32))
         if not ends_step:
             return
         self.receive()
         rate = sum(group["lr"] for group in self._trainer.optimizer.param_groups if group["lr"] is not None)
         self._reading = [sum(self._slots[1:], self._slots[0]), rate, self._guard.latest_ratio if self._guard else 0.0]
         self._slots.clear()
-        # Each operation on a tensor shows in a small model's step, so plain numbers stay on the host.
-        total, *others = (figure for figure in self._reading if isinstance(figure, Tensor))
+        total, *others = [figure for figure in self._reading if isinstance(figure, Tensor)]
         figures = torch.stack([total, *(figure.reshape(()).to(total) for figure in others)]) if others else total
-        self._on_host[: figures.numel()].copy_(self._processes.sum_(figures), non_blocking=True)
+        target = self._on_host[: len(figures)] if others else self._loss_on_host
+        target.copy_(self._processes.sum_(figures), non_blocking=True)
         self._copied.record()
         self._is_on_its_way = True
 

@@ -4,7 +4,7 @@ warning.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import lru_cache, partial
 from typing import Any, TypeVar
 
@@ -29,6 +29,7 @@ _ACTING_EVENTS = (*_STEP_EVENTS, "on_epoch_begin", "on_epoch_end")
 # These add step-driven callbacks to their Trainers by themselves.
 _LIBRARIES = ("trl", "sentence_transformers")
 _OWN_PACKAGES = ("transformers", "hf_adaptive_batch")  # the Trainer's flow, bars, loggers and early stopping
+_UNCHANGED = nullcontext()
 
 
 def _comes_from(value: Any, packages: tuple[str, ...]) -> bool:
@@ -51,6 +52,20 @@ def _handler(callback: Any, event: str) -> Any:
 def _as_plain_state(state: TrainerState, protocol: int) -> tuple[Any, ...]:
     """What a callback pickles or copies is a plain `TrainerState`, which loads without this library."""
     return TrainerState, (), dict(vars(state))
+
+
+class _AsClass(AbstractContextManager[None]):
+    """A class, since every step enters it, and a generator's context takes several times as long."""
+
+    def __init__(self, state: TrainerState, kind: type[TrainerState]) -> None:
+        self._state = state
+        self._kind = kind
+
+    def __enter__(self) -> None:
+        self._state.__class__ = self._kind
+
+    def __exit__(self, *error: object) -> None:
+        self._state.__class__ = TrainerState
 
 
 class StockClock:
@@ -152,9 +167,10 @@ class StockClock:
 
     def in_trainer(self, function: Callable[..., T], *args: Any, samples: int = 0) -> T:
         """Call one of the Trainer's own methods, or what calls them, after so many samples of the current step."""
-        if not self._is_for_all and type(self._trainer.state) is not TrainerState:  # it is being watched already
-            return function(*args)
-        with self.showing_in_trainer(samples) if self._is_for_all else nullcontext(), self._watching(None):
+        if self._is_for_all:
+            with self.showing_in_trainer(samples), self._watching(None):
+                return function(*args)
+        with self._watching(None):
             return function(*args)
 
     @contextmanager
@@ -189,17 +205,12 @@ class StockClock:
                 for event in ("on_step_begin", *substeps, "on_pre_optimizer_step", "on_optimizer_step"):
                     events.fire(around, event, trainer.args, trainer.state, control)
 
-    @contextmanager
-    def _watching(self, reader: str | None) -> Iterator[None]:
-        state, outer_reader = self._trainer.state, self._reader
-        if type(state) is not TrainerState:
-            yield
-            return
-        self._reader, state.__class__ = reader, self._watched_state
-        try:
-            yield
-        finally:
-            self._reader, state.__class__ = outer_reader, TrainerState
+    def _watching(self, reader: str | None) -> AbstractContextManager[None]:
+        state = self._trainer.state
+        if type(state) is not TrainerState:  # it is being watched already
+            return _UNCHANGED
+        self._reader = reader
+        return _AsClass(state, self._watched_state)
 
     def _read(self, state: TrainerState) -> int:
         module, function = caller_of_caller()

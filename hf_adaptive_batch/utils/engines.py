@@ -1,7 +1,7 @@
 """How gradients are accumulated and combined: plainly, by DDP, nn.DataParallel, FSDP2 or DeepSpeed."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 from torch import Tensor, nn
@@ -53,16 +53,14 @@ class Engine:
     def backward_divisor(self) -> int:
         return self.trainer.accelerator.gradient_accumulation_steps
 
-    @contextmanager
-    def micro_step(self, is_last: bool) -> Iterator[None]:
+    def micro_step(self, is_last: bool) -> AbstractContextManager[None]:
         accelerator = self.trainer.accelerator
         accelerator.sync_gradients = is_last  # DeepSpeed takes its optimizer step where this is set
         # A sharded engine reduces every micro-batch: deferring that would keep whole gradients on each process.
         defers = not is_last and not self.is_sharded and self.processes.count > 1
         if self._has_static_graph and not self._has_synchronised:  # DDP learns such a graph while it synchronises
             defers, self._has_synchronised = False, True
-        with accelerator.no_sync(self.trainer.model_wrapped) if defers else nullcontext():
-            yield
+        return accelerator.no_sync(self.trainer.model_wrapped) if defers else nullcontext()
 
     @contextmanager
     def taking_one_step(self) -> Iterator[None]:

@@ -3,7 +3,7 @@
 import hashlib
 import random
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import numpy as np
 import torch
@@ -50,12 +50,13 @@ def forked_rng(devices: Iterable[torch.device] = ()) -> Iterator[None]:
         before.restore()
 
 
-@contextmanager
-def seeded_rng(seed: int | None) -> Iterator[None]:
+def seeded_rng(seed: int | None) -> AbstractContextManager[None]:
     """Fork the host's generators and seed them. With no seed, they run on as they are."""
-    if seed is None:
-        yield
-        return
+    return nullcontext() if seed is None else _seeded(seed)
+
+
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
     with forked_rng():
         random.seed(seed)
         np.random.seed(seed % 2**32)
