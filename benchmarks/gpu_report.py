@@ -90,7 +90,8 @@ def run_tests() -> tuple[str, str]:
     lines = (done.stdout or done.stderr).strip().splitlines()
     if done.returncode:
         print(*lines[-30:], sep="\n")
-    return "FAILED" if done.returncode else "passed", lines[-1]
+        return "FAILED", lines[-1]
+    return "passed" if "passed" in lines[-1] else "skipped", lines[-1]
 
 
 def first_gradient(job: Job, is_tiny: bool, precision: str | None, regroup: bool, **settings: Any) -> tuple[Any, int]:

@@ -137,7 +137,8 @@ def test_every_part_of_the_gpu_report_runs_at_a_tiny_size_on_a_cpu(capsys):
         status = gpu_report.main(["--cpu"])
         gpu_report.start_afresh()
     outcomes = re.findall(r"\| (passed|measured|skipped|FAILED) \|", table := capsys.readouterr().out)
-    assert (status, outcomes) == (0, ["passed"] * 4 + ["measured"] * 3), table
+    gpu_tests = "passed" if torch.cuda.is_available() else "skipped"
+    assert (status, outcomes) == (0, [gpu_tests, *["passed"] * 3, *["measured"] * 3]), table
 
 
 def test_the_gpu_report_goes_on_after_a_part_that_fails_or_lacks_its_package():
