@@ -141,7 +141,7 @@ def _advice_on_growth(grown: Mapping[float, Ratio], stock_steps: int) -> str:
     verdict = {True: "is", False: "is not", None: "may or may not be"}[usual.pays]
     gains = [bolder.middle / usual.middle, bolder.low / usual.low, bolder.high / usual.high]  # both share their timings
     gain = Ratio(gains[0], min(gains), max(gains))
-    pays = {True: "would pay", False: "would not pay", None: "may or may not pay"}[gain.pays]
+    pays = {True: "would pay", False: "would gain little or nothing", None: "may or may not pay"}[gain.pays]
     # How far the batch grows is known only once the run has measured its noise.
     least, most = (_run_time({1: _STOCK, **grown}, stock_steps, k) for k in (_LEAST_GROWTH, _MOST_GROWTH))
     low, high = min(least.low, most.low) / _TESTS, max(least.high, most.high) / _TESTS * _MOST_TESTS

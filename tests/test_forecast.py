@@ -23,7 +23,7 @@ def times(per_step, *slowdowns):
     ("per_step", "steps", "verdict"),
     [
         (0.8, 9000, r"is worth adding.* 0\.39 of the time.* would pay"),
-        (0.05, 9000, r"not worth adding.* 0\.98 of the time.* would not pay"),
+        (0.05, 9000, r"not worth adding.* 0\.98 of the time.* would gain little"),
         (0.8, 150, "not worth adding.*too short"),
     ],
 )

@@ -22,7 +22,7 @@ from .objective import TrainerObjective
 _FEWEST_STEPS_TO_RENEWAL, _MOST_STEPS_TO_RENEWAL = 8, 100
 # To widen the evidence, a run may spend the work of so many of its first steps and of so many steps of its present
 # size, and this part of its training.
-_FIRST_STEPS_FOR_CHECKS, _STEPS_FOR_CHECKS, _PART_FOR_CHECKS = 3.4, 2.8, 0.002
+_FIRST_STEPS_FOR_CHECKS, _STEPS_FOR_CHECKS, _PART_FOR_CHECKS = 2.6, 2.8, 0.002
 _PART_FOR_DEAR_CHECKS = 0.9
 # A smaller step counts as so many samples, since it takes as many to show a field's values.
 _FEWEST_SAMPLES_IN_A_STEP = MANY_VALUES

@@ -104,7 +104,7 @@ class _Injector:
             self.added[-1].attach(trainer)
         elif keywords and found[0] not in self.added:
             flags = " and ".join(f"--{name}" for name in keywords)
-            warn(f"the script has an AdaptiveBatchCallback of its own, whose options hold in place of {flags}.")
+            warn(f"the script has an AdaptiveBatchCallback of its own, so {flags} had no effect. Set that there.")
 
 
 injector = _Injector()

@@ -63,7 +63,7 @@ class BatchPolicy:
         size = next_batch_size(state.batch_size, wanted, self.strategy.room_under(cap, multiples) or state.batch_size)
         reason = self.report.reason_for_growth(cap.bound if size < required else None)
         if size < (least := self.strategy.least_size) and state.min_batch_size:
-            size, reason = least, "so that the run takes under four times your usual steps"
+            size, reason = least, "the least for this stage of the run, which bounds its number of steps"
         state.history[-1]["next_batch_size"] = size
         self._resize(size, reason)
 

@@ -253,7 +253,8 @@ class FixedCap(Strategy):
     def describe(self) -> str:
         rises = self.options.max_batch_size is None and self.highest_cap.size > self.state.starting_size
         cap = "under a cap that rises over the run to" if rises else "to at most"
-        return self._describe_growth(f"grows when the gradient is too noisy, {cap} {self.highest_cap.size:,}")
+        growth = self._describe_growth(f"grows when the gradient is too noisy, {cap} {self.highest_cap.size:,}")
+        return f"{growth} A batch at the limit is not tested."
 
 
 class Monitoring(FixedCap):
