@@ -71,4 +71,5 @@ class Scaling:
         growth = "(batch ÷ usual batch)" if self.follows_down else "growth"
         rule = f"× √{growth}" if self.power < 1 else f"× {growth}"
         bound = f", at most ×{self.max_gain:g}" if self.max_gain < float("inf") else ""
-        return f"The learning rate follows the batch: {rule}{bound}{self.note}."
+        lag = " It is higher for a while after each growth." if self.allows_for_lag else ""
+        return f"The learning rate follows the batch: {rule}{bound}{self.note}.{lag}"
