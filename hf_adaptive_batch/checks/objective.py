@@ -94,7 +94,7 @@ class TrainerObjective:
             return 2e-3
         if self.devices[0].type != "cpu":  # float32 may be computed as TF32
             return 3e-4
-        return 1e-5 if torch.float32 in dtypes else 1e-7
+        return 1e-5 if torch.float32 in dtypes else 5e-7  # a float64 model often takes its loss in float32
 
     @contextmanager
     def steady(self, micro_batch: MicroBatch) -> Iterator[None]:
