@@ -20,7 +20,7 @@ from ..utils.errors import Unsupported
 from ..utils.memory import is_out_of_memory
 from ..utils.rng import RandomState
 from .bounds import BoundsChecks, StrayIndex
-from .constant_draws import ConstantDraws
+from .constant_draws import LOW, ConstantDraws
 from .means import LossMean
 from .objective import TrainerObjective
 from .sketches import Sketcher
@@ -76,9 +76,12 @@ def compare(objective: TrainerObjective, trial: Trial) -> Verdict:
     """Runs the passes in training mode, each from the same state. Call it while the model holds no gradient."""
     try:
         with nullcontext() if trial.is_joined else frozen_batch_norm(objective.model):
-            verdict = _compare(objective, trial, without_dropout(objective.model))
+            verdict = _compare(objective, trial, without_dropout(objective.model), draws := ConstantDraws())
+            if verdict and verdict.finding is Finding.MATCH and draws.has_tossed and trial.is_joined:
+                other_side = _compare(objective, trial, without_dropout(objective.model), ConstantDraws(LOW))
+                verdict = other_side if other_side is None or other_side.finding is Finding.MISMATCH else verdict
         if verdict is None and not trial.is_joined:
-            verdict = _compare(objective, trial, objective.steady(trial.own[0]), allows_draws=True)
+            verdict = _compare(objective, trial, objective.steady(trial.own[0]), ConstantDraws(), allows_draws=True)
         return verdict or Verdict(Finding.MISMATCH, "training draws random numbers that a check cannot hold still")
     except Unsupported:
         raise
@@ -100,10 +103,14 @@ class _DrawsRandomNumbers(Exception):
 
 
 def _compare(
-    objective: TrainerObjective, trial: Trial, steadiness: AbstractContextManager[None], allows_draws: bool = False
+    objective: TrainerObjective,
+    trial: Trial,
+    steadiness: AbstractContextManager[None],
+    draws: ConstantDraws,
+    allows_draws: bool = False,
 ) -> Verdict | None:
     """None if a pass draws a random number that has no constant."""
-    with steadiness, objective.isolated() as reset, ConstantDraws():
+    with steadiness, objective.isolated() as reset, draws:
         before = RandomState(objective.devices)
 
         @contextmanager
@@ -143,6 +150,8 @@ class _Comparison:
         whole = (LossMean.ITEMS if divides else LossMean.BATCH,)
         if class_weights.found:
             return Verdict(Finding.MISMATCH, "the loss has class weights", whole)
+        if class_weights.ignores_a_class and trial.is_joined:
+            return Verdict(Finding.MISMATCH, "the loss is a mean that leaves out a label other than -100", whole)
         if has_other_term and trial.is_joined:
             return Verdict(Finding.MISMATCH, "the loss adds a term for each batch, such as a router's balance", whole)
         if not trial.others:
@@ -246,8 +255,11 @@ class _Comparison:
         by_type = own.new_tensor([self._loss_tolerance, *(precision * count for count in roundings)])
         yield by_type
         usable = [index for index, table in enumerate(own) if table.isfinite().all() and table[1:].any()]
+        usable.sort(key=self._smallness)
+        if not usable or not self._is_repeatable(usable[0], own, by_type):
+            return  # what differs from pass to pass would count as rounding, and let anything match
         squared_noise = squared_size = torch.zeros_like(by_type)
-        for seed, index in zip(range(_MOST_OBSERVATIONS), cycle(sorted(usable, key=self._smallness)), strict=False):
+        for seed, index in zip(range(_MOST_OBSERVATIONS), cycle(usable), strict=False):
             (rounded,) = self._tables([self._trial.own[index]], seed)
             squared_noise = squared_noise + (rounded - own[index]).square().sum(1)
             squared_size = squared_size + own[index].square().sum(1)
@@ -256,6 +268,10 @@ class _Comparison:
             # One draw may happen to be small for a parameter. The loss is far steadier, and keeps its own figure.
             noise[1:] = noise[1:].clamp(min=noise[1:].median())
             yield by_type + _OBSERVED_ROUNDINGS * noise
+
+    def _is_repeatable(self, index: int, own: Tensor, tolerances: Tensor) -> bool:
+        (again,), size = self._tables([self._trial.own[index]]), own[index].norm(dim=1)
+        return bool(((again - own[index]).norm(dim=1) <= tolerances * size.maximum(self._negligible(size))).all())
 
 
 def _sizes(terms: Tensor) -> Tensor:
@@ -280,13 +296,17 @@ def _summed_in_half_precision(model: nn.Module) -> set[str]:
 
 
 class _ClassWeights(TorchFunctionMode):
-    """A comparison misses the weight of a class that is too rare to be among its samples. This does not."""
+    """A comparison misses a class that is too rare to be among its samples, and so its weight. This does not."""
 
     found = False
+    ignores_a_class = False  # a negative label is a trait of its batch, and so gets a check when it first comes
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if func in (F.cross_entropy, F.nll_loss) and kwargs.get("reduction", "mean") == "mean":
             weight = kwargs.get("weight")
             self.found |= weight is not None and not args[1].is_floating_point() and bool((weight != weight[0]).any())
+            ignored, logits = kwargs.get("ignore_index", -1), args[0] if args else kwargs["input"]
+            # Question answering names the first position beyond the text, which no usable label has.
+            self.ignores_a_class |= ignored >= 0 and ignored != logits.shape[min(logits.dim() - 1, 1)]
         return func(*args, **kwargs)

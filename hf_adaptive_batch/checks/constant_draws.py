@@ -8,7 +8,7 @@ from torch import Tensor
 from ..utils.internals.torch import TorchDispatchMode, argument_names
 
 # Nothing is dropped, and no noise is added. A uniform draw is high, since what lies below a rate gets dropped.
-_HIGH = 0.99
+_HIGH, LOW = 0.99, 0.01
 _CONSTANTS = {"rand": _HIGH, "randn": 0.0, "bernoulli": 1.0, "exponential": 1.0}
 
 
@@ -20,6 +20,12 @@ class ConstantDraws(TorchDispatchMode):
 
     supports_higher_order_operators = True
 
+    def __init__(self, coin: float = _HIGH) -> None:
+        """A `coin` is a single uniform number, by which code may choose a branch."""
+        super().__init__()
+        self.has_tossed = False
+        self._coin = coin
+
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, func.__name__.partition(".")[0]
         if "attention" in name or "attn" in name:  # fused kernels, whose backward pass is given the rate too
@@ -30,7 +36,12 @@ class ConstantDraws(TorchDispatchMode):
             return func(*args, **kwargs)
         given = dict(zip(argument_names(func), args, strict=False)) | kwargs
         constant = None if given.get("generator") is not None else _constant(name, given)
-        return func(*args, **kwargs) if constant is None else constant
+        if constant is None:
+            return func(*args, **kwargs)
+        if name == "rand" and constant.numel() == 1:
+            self.has_tossed = True
+            constant.fill_(self._coin)
+        return constant
 
 
 def _constant(name: str, given: dict[str, Any]) -> Any:

@@ -19,7 +19,8 @@ from .means import LossMean
 from .objective import TrainerObjective
 
 # Joined passes are looked at again when the steps have grown fourfold, within these bounds, and in each new epoch.
-_FEWEST_STEPS_TO_RENEWAL, _MOST_STEPS_TO_RENEWAL = 8, 100
+# The longest interval is a prime, so that renewals do not keep missing a term that comes every few steps.
+_FEWEST_STEPS_TO_RENEWAL, _MOST_STEPS_TO_RENEWAL = 8, 97
 # To widen the evidence, a run may spend the work of so many of its first steps and of so many steps of its present
 # size, and this part of its training.
 _FIRST_STEPS_FOR_CHECKS, _STEPS_FOR_CHECKS, _PART_FOR_CHECKS = 2.6, 2.8, 0.002

@@ -11,7 +11,7 @@ from torch.autograd.graph import get_gradient_edge
 from transformers import Trainer
 
 from ..utils.errors import unsupported
-from ..utils.internals.torch import tree_leaves
+from ..utils.internals.torch import gradient_version, has_tensor_factor, tree_leaves
 from ..utils.internals.transformers import around_prepare_inputs
 from ..utils.patching import patched
 from ..utils.rows import comes_from, tensors_by_path
@@ -89,10 +89,16 @@ def watching_the_batch(trainer: Trainer, inputs: Any, departures: list[str]) -> 
 
 
 @contextmanager
-def watching_the_loss(trainer: Trainer, num_items: Tensor | None, departures: list[str]) -> Iterator[None]:
-    """Add to `departures` unless `training_step` backpropagates, once, what `compute_loss` returns for `num_items`."""
+def watching_the_loss(
+    trainer: Trainer, num_items: Tensor | None, sentinels: list[Tensor], departures: list[str]
+) -> Iterator[None]:
+    """
+    Add to `departures` unless `training_step` backpropagates, once, what `compute_loss` returns for `num_items`, and
+    then leaves the gradients of the `sentinels` alone.
+    """
     compute_loss, backward = trainer.compute_loss, trainer.accelerator.backward
     losses, found, calls = [], [], 0
+    gradients: list[tuple[int, int] | None] = []
 
     def watched_loss(*args: Any, **kwargs: Any) -> Any:
         if num_items is not None and not any(value is num_items for value in (*args, *kwargs.values())):
@@ -106,16 +112,21 @@ def watching_the_loss(trainer: Trainer, num_items: Tensor | None, departures: li
         calls += 1
         node = loss.grad_fn
         while node is not None and node not in losses and node.name().startswith(_RESCALING):
+            if has_tensor_factor(node):
+                found.append("`training_step` weighs each batch's loss")
             following = [following for following, _ in node.next_functions if following is not None]
             node = following[0] if len(following) == 1 else None
         if node is None or node not in losses:
             found.append("`training_step` has a loss of its own")
         backward(loss, **kwargs)
+        gradients[:] = map(gradient_version, sentinels)
 
     with patched(trainer, compute_loss=watched_loss), patched(trainer.accelerator, backward=watched_backward):
         yield
     if calls != 1:
         found.append("`training_step` runs several backward passes" if calls else "`training_step` skips some batches")
+    elif gradients != list(map(gradient_version, sentinels)):
+        found.append("`training_step` changes the gradient after each pass")
     departures[:] = [*departures, *found][:1]
 
 

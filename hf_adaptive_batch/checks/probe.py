@@ -1,6 +1,7 @@
 """What a training pass does that no comparison of gradients shows. A few forward passes over one batch find it."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
@@ -13,7 +14,14 @@ from ..data.collation import MicroBatch
 from ..estimators.gradients import call_with, detached_parameters
 from ..utils.engines import Engine
 from ..utils.errors import failure_of
-from ..utils.internals.torch import TorchDispatchMode, has_compiled_module, is_compiled, may_use_cuda_graphs
+from ..utils.internals.torch import (
+    TorchDispatchMode,
+    has_compiled_module,
+    has_gradient_hook,
+    is_compiled,
+    may_use_cuda_graphs,
+    reads_a_loader,
+)
 from ..utils.rng import forked_rng
 from ..utils.rows import count_rows, take_rows, tensors_by_path
 from .counters import Numbers, changes_between, counter_among, read_numbers
@@ -40,6 +48,7 @@ class Findings:
     runs_compiled_code: bool  # also a function that is compiled inside a plain model
     has_collectives: bool
     draws_noise_by_position: bool
+    obstacle: str | None  # why a comparison of passes would not tell what the real ones do
     counter: str | None  # the name of something that moves on at every pass
 
 
@@ -48,14 +57,17 @@ def probe(objective: Loss, micro_batch: MicroBatch) -> Findings:
     engine = objective.engine
     is_known_to_compile = is_compiled(engine.trainer.model_wrapped)
     forward = partial(_run_forward, objective, micro_batch.inputs, micro_batch.num_items)
-    watch = _Watch(micro_batch)
+    watch = _Watch(micro_batch, objective.model)
     counter = _find_counter(objective, micro_batch, watch)
+    obstacle = watch.obstacle
+    if not engine.is_sharded and any(map(has_gradient_hook, objective.model.parameters())):
+        obstacle = "a hook on a parameter sees each pass's gradient by itself"
     # Under a mode that it has not met, any compiled function would compile anew.
     with objective.isolated(_RECOMPILATION), BaseTorchFunctionMode():
         compiles = is_known_to_compile or _RECOMPILATION in (failure_of(forward) or "")
     talks = watch.has_collectives and not engine.is_sharded
     compiles, talks, draws = map(bool, engine.processes.sum([compiles, talks, watch.draws_noise_by_position]))
-    return Findings(compiles, talks, draws, counter)
+    return Findings(compiles, talks, draws, next(filter(None, engine.processes.gather(obstacle)), None), counter)
 
 
 def compiles_again(objective: Loss, own: MicroBatch, joined: MicroBatch) -> bool:
@@ -92,7 +104,7 @@ def _find_counter(objective: Loss, micro_batch: MicroBatch, watch: "_Watch") -> 
         def run_twice() -> None:
             forward()
             readings.append(read_numbers(engine))
-            with torch.compiler.set_stance("force_eager"), watch:
+            with torch.compiler.set_stance("force_eager"), watch.one_pass():
                 forward()
             readings.append(read_numbers(engine))
 
@@ -118,15 +130,37 @@ def _find_counter(objective: Loss, micro_batch: MicroBatch, watch: "_Watch") -> 
 class _Watch(TorchDispatchMode):
     supports_higher_order_operators = True
 
-    def __init__(self, micro_batch: MicroBatch) -> None:
+    def __init__(self, micro_batch: MicroBatch, model: nn.Module) -> None:
         super().__init__()
+        self._model = model
+        self._has_drawn = False
         self._padded_shapes = [own.shape for own in tensors_by_path(micro_batch.inputs).values() if own.dim() == 2]
         self.draws_noise_by_position = False
         self.has_collectives = False
+        self.obstacle: str | None = None
+
+    @contextmanager
+    def one_pass(self) -> Iterator[None]:
+        given: list[Tensor] = []  # to the calls so far that have drawn random numbers
+
+        def note_call(model: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
+            inputs = list(tensors_by_path({"args": dict(enumerate(args)), **kwargs}).values())
+            has_drawn, self._has_drawn = self._has_drawn, False
+            if has_drawn and inputs and torch.is_grad_enabled():
+                if all(any(own is earlier for earlier in given) for own in inputs):
+                    self.obstacle = "the loss runs a batch twice with other dropout masks, which a check holds still"
+                given.extend(inputs)
+
+        with self._model.register_forward_hook(note_call, with_kwargs=True), self:
+            yield
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         self.has_collectives |= "c10d" in func.namespace
+        is_random = torch.Tag.nondeterministic_seeded in getattr(func, "tags", ())
+        self._has_drawn |= is_random and "attention" not in func.__name__  # which has that tag without dropout too
+        if reads_a_loader(func, args):
+            self.obstacle = "the loss reads a data loader of its own in each pass"
         if func.__name__.partition(".")[0].rstrip("_") in _NOISE:
             self.draws_noise_by_position |= result.dim() > 2 and result.shape[:2] in self._padded_shapes
         return result

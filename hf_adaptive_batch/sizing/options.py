@@ -114,7 +114,7 @@ class Options:
             raise ValueError(
                 f"`min_batch_size`={self.min_batch_size} sets the first size, and so does `schedule`. Remove "
                 "`min_batch_size`: a repeated run starts where the original did, and a written schedule can start with "
-                "a small size, as in '0:4 10K:32'."
+                "a small size, as in '0:4 10K:32' with `steps_as_samples=True`."
             )
         if self.min_batch_size is not None and self.monitor_only:
             raise ValueError(

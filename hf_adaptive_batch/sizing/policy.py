@@ -5,6 +5,7 @@ from itertools import pairwise
 
 from ..utils.messages import Messages
 from .budget import round_up
+from .cadence import STEPS_PER_TEST
 from .loss_watch import Jump, Reading
 from .report import Report
 from .retreats import (
@@ -18,6 +19,8 @@ from .retreats import (
 )
 from .rules import Statistics, next_batch_size
 from .strategies import Fall, Multiples, Strategy
+
+_AT_THE_FLOOR = "the least for this stage of the run, which bounds its number of steps"
 
 
 class BatchPolicy:
@@ -47,6 +50,7 @@ class BatchPolicy:
                 "batch size stays as it is.",
                 topic="nan",
             )
+            self.follow_floor()
             return
         threshold = rule.threshold(statistics)
         # JSON has no infinity, so a test that no size can pass asks for the cap.
@@ -63,9 +67,15 @@ class BatchPolicy:
         size = next_batch_size(state.batch_size, wanted, self.strategy.room_under(cap, multiples) or state.batch_size)
         reason = self.report.reason_for_growth(cap.bound if size < required else None)
         if size < (least := self.strategy.least_size) and state.min_batch_size:
-            size, reason = least, "the least for this stage of the run, which bounds its number of steps"
+            size, reason = least, _AT_THE_FLOOR
         state.history[-1]["next_batch_size"] = size
         self._resize(size, reason)
+
+    def follow_floor(self) -> None:
+        """After a step that has no usable test. Tests may lie far apart, and the floor must not wait for them."""
+        state = self._state
+        if state.min_batch_size and not state.cursor.step % STEPS_PER_TEST:
+            self._resize(max(state.batch_size, self.strategy.least_size), _AT_THE_FLOOR)
 
     def after_reading(self, reading: Reading) -> None:
         self._follow_loss(reading.loss, reading.rate)

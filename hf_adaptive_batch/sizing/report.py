@@ -56,7 +56,8 @@ class Report:
     @property
     def _advice_to_regroup(self) -> str:
         """Regrouping takes no more passes than the user's batches would, so a step of one batch gains nothing."""
-        if self._options.regroup is not None or self._state.first_accumulation_steps == 1:
+        one_pass = self._state.first_batch_size // self._state.first_accumulation_steps
+        if self._options.regroup is not None or self._state.starting_size <= one_pass:
             return ""
         return (
             " You may still save time with `regroup=True`, which runs each step's samples in fewer, fuller passes and "
@@ -77,7 +78,7 @@ class Report:
         state = self._state
         if self._options.min_batch_size is None or state.min_batch_size is not None:
             return
-        reason = f"it is your usual batch of {state.first_batch_size:,}. Lower it."
+        reason = f"in whole device batches it is your usual batch of {state.first_batch_size:,}. Lower it."
         if state.cursor.step:
             reason = "the checkpoint's run did not start with it. Start a new run to use it."
         elif state.first_accumulation_steps == 1:

@@ -9,7 +9,13 @@ from .state import RunState
 def starting_size(options: Options, first_batch_size: int, smallest: int) -> int | None:
     """`smallest` is one device batch on each process. None for a run that starts at the user's batch."""
     if isinstance(options.schedule, RecordedRun):
-        return options.schedule.min_batch_size
+        if (recorded := options.schedule.min_batch_size) and recorded < smallest:
+            raise ValueError(
+                f"`schedule` repeats the run in {options.schedule}, which started at {recorded} samples, but one "
+                f"device batch on each process is now {smallest}. Lower `per_device_train_batch_size`, and raise "
+                "`gradient_accumulation_steps` by as much."
+            )
+        return recorded
     if options.min_batch_size is None:
         return None
     size = smallest if options.min_batch_size == "auto" else int(options.min_batch_size)

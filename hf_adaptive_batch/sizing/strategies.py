@@ -97,6 +97,11 @@ class Strategy:
                 f"`max_batch_size`={cap} is below the {state.min_batch_size} samples that `min_batch_size` starts at. "
                 "Raise it, or remove one."
             )
+        if state.min_batch_size and options.monitor_only:
+            raise ValueError(
+                f"The checkpoint's run started with `min_batch_size`, and `monitor_only`=True would hold its batch at "
+                f"{state.batch_size} to the end. Resume without `monitor_only`."
+            )
         if state.min_batch_size and optimizer.has_own_clock:
             raise ValueError(
                 f"`min_batch_size` takes more steps, and {optimizer.name} sets its rate from its own count of steps, "

@@ -37,6 +37,8 @@ class PassMetrics:
             weighted = sum(entry * weight for entry, weight in zip(entries[start:], weights, strict=True) if weight)
             entries[start:] = [weighted / sum(weights)] * batches
             by_tokens += [f"`{name}`"] if weights is not by_unit[trl.SAMPLES] else []
+            if not trl.is_a_mean(name):
+                self._messages.warn(f"`{name}` is now taken over other passes, and so differs from the stock run's.")
         if by_tokens:
             self._messages.warn(
                 f"some logged means now give each token of a step the same weight, where the stock run gives each "

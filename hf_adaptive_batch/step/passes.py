@@ -168,7 +168,7 @@ class TrainingPasses:
             departures = self.departures if self.overrides_training_step else []
             stack.enter_context(watching_the_batch(self._trainer, inputs, departures))
         if self.overrides_training_step and (self._watches_next_pass or plan.regroups or not plan.has_whole_batches):
-            stack.enter_context(watching_the_loss(self._trainer, num_items, self.departures))
+            stack.enter_context(watching_the_loss(self._trainer, num_items, self._sentinels, self.departures))
         if self.counter_watch.is_looking:
             stack.enter_context(self.counter_watch.watching())
 

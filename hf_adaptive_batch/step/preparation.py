@@ -86,6 +86,8 @@ class Preparation:
         self._has_probed, findings = True, self._objective.findings(first)
         if findings.has_collectives:
             self._planner.vetoes.forbid_regrouping("the forward pass talks to the other processes")
+        if findings.obstacle:
+            self._planner.vetoes.forbid_regrouping(findings.obstacle)
         if findings.counter is None or self._counter is not None:
             return plan
         self._note_counter(findings.counter)

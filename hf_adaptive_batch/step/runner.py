@@ -131,6 +131,8 @@ class StepRunner:
         plan, statistics, planner = step.attempt.plan, step.attempt.statistics, self._planner
         step.attempt.held.clear()
         self._policy.follow_schedule(planner.multiples.of_size)
+        if statistics is None:
+            self._policy.follow_floor()
         if not plan.tested or self._preparation.selection is None:
             return
         if statistics is not None:

@@ -1,6 +1,7 @@
 """What the Trainer's arguments mean for the length of a run, and the counts that its loop runs by."""
 
 import sys
+from dataclasses import replace
 
 from transformers import TrainingArguments
 
@@ -17,6 +18,8 @@ def budget_of(state: RunState, options: Options, args: TrainingArguments) -> Bud
     budget = Budget(
         first, length, epochs, options.max_samples, max_steps, counts_first_batches, options.pinning.is_pinned
     )
+    if state.min_batch_size and epochs is not None and not epochs.is_integer():  # the stock run ends on a whole step
+        budget = replace(budget, epochs=None, max_steps=budget.stock_steps)
     return budget.with_max_steps_in_samples() if counts_first_batches else budget
 
 

@@ -8,7 +8,7 @@ import torch
 import transformers as hf
 import trl
 import zoo
-from harness import arguments
+from harness import arguments, make_trainer
 
 from hf_adaptive_batch import AdaptiveBatchCallback
 
@@ -62,3 +62,15 @@ def test_sfts_means_over_tokens_do_not_depend_on_the_cut_and_the_user_is_told(to
     for key in ("entropy", "mean_token_accuracy", "num_tokens"):
         assert ours[key] == pytest.approx(in_one_pass[key], rel=1e-4)
     assert sum("`mean_token_accuracy` now give each token" in line for line in warnings) == 1
+
+
+def test_a_minimum_is_said_to_differ(warnings):
+    class Noting(hf.Trainer):
+        def compute_loss(self, model, inputs, *args, **kwargs):
+            self._metrics["train"].setdefault("min_index", []).append(int(inputs["index"].min()))
+            return super().compute_loss(model, inputs, *args, **kwargs)
+
+    trainer = make_trainer(AdaptiveBatchCallback(regroup=True), cls=Noting, gradient_accumulation_steps=4, max_steps=2)
+    trainer._metrics = {"train": {}}
+    trainer.train()
+    assert sum("`min_index` is now taken over other passes" in line for line in warnings) == 1

@@ -178,3 +178,33 @@ def test_a_batch_far_above_the_noise_scale_is_told_of_the_option(options, messag
 def test_a_run_that_is_too_short_to_grow_is_told_of_it_too(warnings):
     run([AdaptiveBatchCallback()], data=DATA[:64], **SETTINGS)
     assert "will not grow" in warnings[0] and "`min_batch_size=" in warnings[0]
+
+
+@pytest.mark.parametrize("epochs", [0.5, 1.5])
+def test_a_part_of_an_epoch_has_the_stock_runs_samples(epochs):
+    settings = SETTINGS | {"max_steps": -1, "num_train_epochs": epochs}
+    ours, stock = (run(own, toys.Classifier(), toys.points(203), **settings) for own in ([small()], []))
+    assert sorted(indices(ours)) == sorted(indices(stock))
+
+
+@pytest.mark.parametrize("options", [{"test_every": 200}, {"estimator": "func"}], ids=str)
+def test_rare_tests_do_not_multiply_the_steps(options):
+    settings = SETTINGS | {"per_device_train_batch_size": 2, "gradient_accumulation_steps": 16, "max_steps": 50}
+    assert len(sizes(run([small(**options)], toys.Classifier(), toys.points(1600), **settings))) < 4 * 50
+
+
+def test_a_small_start_is_neither_repeated_with_a_larger_device_batch_nor_resumed_to_monitor():
+    settings = SETTINGS | {"per_device_train_batch_size": 2, "gradient_accumulation_steps": 4, "max_steps": 4}
+    first = run([small()], toys.Classifier(), toys.points(64), **settings | {"save_strategy": "steps", "save_steps": 2})
+    larger = {"per_device_train_batch_size": 4, "gradient_accumulation_steps": 2}
+    with pytest.raises(ValueError, match="started at 2 samples"):
+        run([AdaptiveBatchCallback(schedule=first.args.output_dir)], **settings | larger)
+    checkpoint = f"{first.args.output_dir}/checkpoint-8"
+    with pytest.raises(ValueError, match="Resume without `monitor_only`"):
+        run(
+            [AdaptiveBatchCallback(monitor_only=True)],
+            toys.Classifier(),
+            toys.points(64),
+            resume=checkpoint,
+            **settings,
+        )

@@ -89,6 +89,29 @@ def may_use_cuda_graphs() -> bool:
     return "torch._inductor.cudagraph_trees" in sys.modules
 
 
+def gradient_version(parameter: Tensor) -> tuple[int, int] | None:
+    """It differs once the gradient has been replaced or written to."""
+    return None if parameter.grad is None else (id(parameter.grad), parameter.grad._version)
+
+
+def has_gradient_hook(parameter: Tensor) -> bool:
+    return bool(parameter._backward_hooks)
+
+
+def has_tensor_factor(node: Any) -> bool:
+    """For a node of the autograd graph. A Python number is saved as a scalar of 64 bits on the host."""
+    factors = (getattr(node, name, None) for name in ("_saved_self", "_saved_other"))
+    return node.name() in ("MulBackward0", "DivBackward0") and any(
+        isinstance(factor, Tensor) and not factor.requires_grad and not (factor.is_cpu and factor.element_size() == 8)
+        for factor in factors
+    )
+
+
+def reads_a_loader(operation: Any, args: Any) -> bool:
+    """For a dispatch mode. A loader tells the profiler of each batch that it gives."""
+    return operation.namespace == "profiler" and isinstance(args[0], str) and "(DataLoader)" in args[0]
+
+
 def fetch_samples(dataset: Any, keys: list[Any]) -> Any:
     """Through the fetcher that a loader would use, which a framework may have replaced to read its own kind of key."""
     return fetch._MapDatasetFetcher(dataset, True, lambda samples: samples, False).fetch(keys)

@@ -1,5 +1,6 @@
 """What is used of TRL's trainers without being public. TRL is never imported."""
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
@@ -25,6 +26,10 @@ def unit_of(metric: str, is_in_pairs: bool) -> str:
     accuracy = CHOSEN if is_in_pairs else TOKENS
     units = {"entropy": TOKENS, "mean_token_accuracy": accuracy, "logits/chosen": CHOSEN, "logits/rejected": REJECTED}
     return units.get(metric, SAMPLES)
+
+
+def is_a_mean(metric: str) -> bool:
+    return not {"min", "max", "std"} & set(re.split("[_/]", metric))
 
 
 def token_counts(inputs: Any) -> dict[str, int]:
