@@ -160,7 +160,7 @@ def test_the_closing_message_gives_both_times_in_words(monkeypatch):
         clock.stop(first_batches, is_stock_step=first_batches == 1)
     assert clock.describe_time(None) == (
         "The steps took 92.5 s, checks and tests included. At the pace of the first steps they would have taken about "
-        "2 min 50 s, so growth saved 46% of the time."
+        "2 min 29 s, so growth saved 38% of the time."  # 170 × (1.25 - 1.5 × 0.25) seconds
     )
 
 

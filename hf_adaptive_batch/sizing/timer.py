@@ -14,6 +14,8 @@ T = TypeVar("T")
 _WARM_UP_STEPS = 10
 _FEWEST_TIMED_STEPS = 10
 _MOST_TIMED_STEPS = 10_000
+# A third or more of our overhead cannot be timed: it lies inside the loader and the events, and in colder caches.
+_WHOLE_OVERHEAD = 1.5
 _NEARLY_NO_SAVING, _FEW_STEPS_SAVED = 0.9, 0.75
 
 
@@ -71,7 +73,7 @@ class StepTimer:
         self._seconds += seconds
         self._first_batches += first_batches
         if is_stock_step and len(self._stock_seconds) < _MOST_TIMED_STEPS:
-            self._stock_seconds.append(seconds - self.overhead)
+            self._stock_seconds.append(max(seconds - _WHOLE_OVERHEAD * self.overhead, (seconds - self.overhead) / 2))
 
     def describe_passes(self) -> str:
         work, own = self._work, self._own_work
