@@ -42,7 +42,7 @@ def test_the_processes_together_take_every_sample_once_in_order(
     length, device_batch, accumulation, processes, limit, has_batch_norm, grouping, samples, resizes
 ):
     first = device_batch * accumulation * processes
-    state = RunState(first, device_batch, accumulation, length, length, first, micro_batch_limit=limit)
+    state = RunState(first, device_batch, accumulation, length, length, batch_size=first, micro_batch_limit=limit)
     budget = Budget(first, length, max_samples=samples)
     state.grouping = grouping
     batching = Batching("trainer", device_batch, accumulation, processes)

@@ -16,7 +16,7 @@ from hf_adaptive_batch.utils.errors import describe, failure_of, unsupported
 
 
 def strategy(steps=10_000, **keywords):
-    options, state = Options(**parse_options(keywords)), RunState(8, 8, 1, 8 * steps, 8 * steps, 8)
+    options, state = Options(**parse_options(keywords)), RunState(8, 8, 1, 8 * steps, 8 * steps, batch_size=8)
     arguments = Budget(8, 8 * steps, epochs=1), state, Cadence(500), OptimizerKind("adam", "AdamW")
     return strategies.strategy_class(options)(options, *arguments)
 
