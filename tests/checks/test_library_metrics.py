@@ -61,7 +61,7 @@ def test_sfts_means_over_tokens_do_not_depend_on_the_cut_and_the_user_is_told(to
     ours, in_one_pass = logged("SFT", data, 1, 8, max_micro_batch_tokens=tokens), logged("SFT", data, 8, 1)
     for key in ("entropy", "mean_token_accuracy", "num_tokens"):
         assert ours[key] == pytest.approx(in_one_pass[key], rel=1e-4)
-    assert sum("`mean_token_accuracy` now give each token" in line for line in warnings) == 1
+    assert sum("the same weight: `entropy`, `mean_token_accuracy`" in line for line in warnings) == 1
 
 
 def test_a_minimum_is_said_to_differ(warnings):
